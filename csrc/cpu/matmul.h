@@ -1,0 +1,93 @@
+// The two register-tiled products of the dense engine. Weights stay in their public layout.
+#pragma once
+
+#include "rows.h"
+
+namespace kanops::KANOPS_TARGET {
+
+constexpr int kProductRows = kRegisters == 32 ? 8 : 6;
+
+template <int M>
+KANOPS_INLINE void multiply_tile(const Real* a, Index a_row, Index a_step, Index depth,
+                                 const Vec* b, Vec* c, bool add) {
+  Vec total[M][2];
+  KANOPS_UNROLL
+  for (int m = 0; m < M; ++m) total[m][0] = add ? c[2 * m] : Vec{}, total[m][1] = add ? c[2 * m + 1] : Vec{};
+#pragma GCC unroll 2
+  for (Index k = 0; k < depth; ++k, a += a_step, b += 2) {
+    KANOPS_UNROLL
+    for (int m = 0; m < M; ++m) total[m][0] += a[m * a_row] * b[0], total[m][1] += a[m * a_row] * b[1];
+  }
+  KANOPS_UNROLL
+  for (int m = 0; m < M; ++m) c[2 * m] = total[m][0], c[2 * m + 1] = total[m][1];
+}
+
+// c[m] (+)= sum over k of a[m * stride + k] * b[k]
+inline void multiply(const Real* a, Index stride, Index height, Index depth, Panels b, Panels c,
+                     Index vectors, bool add) {
+  for (Index m = 0; m < height; m += kProductRows) {
+    with_constant<kProductRows>(least(kProductRows, height - m), [&](auto rows) {
+      for (Index v = 0; v < vectors; v += 2) {
+        multiply_tile<rows>(a + m * stride, stride, 1, depth, &b.at(0, v), &c.at(m, v), add);
+      }
+    });
+  }
+}
+
+// c[m] (+)= sum over k of a[k * stride + m] * b[k]. `strip` holds depth * kProductRows values:
+// read in place, a power-of-two stride would put a whole column into one cache set.
+inline void multiply_transposed(const Real* a, Index stride, Index height, Index depth, Panels b,
+                                Panels c, Index vectors, bool add, Real* strip) {
+  for (Index m = 0; m < height; m += kProductRows) {
+    with_constant<kProductRows>(least(kProductRows, height - m), [&](auto rows) {
+      for (Index k = 0; k < depth; ++k) std::memcpy(strip + k * rows, a + k * stride + m, rows * sizeof(Real));
+      for (Index v = 0; v < vectors; v += 2) {
+        multiply_tile<rows>(strip, 1, rows, depth, &b.at(0, v), &c.at(m, v), add);
+      }
+    });
+  }
+}
+
+constexpr int kDotRows = kRegisters == 32 ? 6 : 3;
+
+template <int M>
+KANOPS_INLINE void dot_tile(Panels a, Panels b, Index vectors, Real* c, Index stride, Index n) {
+  Vec total[M][4] = {};
+  for (Index v = 0; v < vectors; v += 2, a.data += a.stride, b.data += b.stride) {
+    KANOPS_UNROLL
+    for (int half = 0; half < 2; ++half) {
+      KANOPS_UNROLL
+      for (int k = 0; k < 4; ++k) {
+        KANOPS_UNROLL
+        for (int m = 0; m < M; ++m) total[m][k] += a.data[2 * m + half] * b.data[2 * k + half];
+      }
+    }
+  }
+  KANOPS_UNROLL
+  for (int m = 0; m < M; ++m, c += stride) {
+    const Quad sums = sum_each(total[m][0], total[m][1], total[m][2], total[m][3]);
+    if (n >= 4) {
+      store(c, load<Quad>(c) + sums);
+    } else {
+      for (int k = 0; k < n; ++k) c[k] += sums[k];
+    }
+  }
+}
+
+// c[m * stride + k] += sum over rows of a[m] * b[k]. Summing along the lanes wastes none of them
+// on a narrow layer.
+inline void add_dots(Panels a, Index height, Panels b, Index width, Index vectors, Real* c, Index stride) {
+  constexpr Index hot = 16;  // columns of b that stay in L1
+  for (Index start = 0; start < width; start += hot) {
+    const Index end = least(start + hot, width);
+    for (Index m = 0; m < height; m += kDotRows) {
+      with_constant<kDotRows>(least(kDotRows, height - m), [&](auto rows) {
+        for (Index k = start; k < end; k += 4) {
+          dot_tile<rows>(a.from(m), b.from(k), vectors, c + m * stride + k, stride, end - k);
+        }
+      });
+    }
+  }
+}
+
+}  // namespace kanops::KANOPS_TARGET

@@ -1,0 +1,34 @@
+// kanops._C. It takes addresses and sizes and links no libtorch; kanops/backends/cpu.py is its
+// only caller.
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "route.h"
+#include "targets.h"
+
+namespace py = pybind11;
+using namespace kanops;
+
+PYBIND11_MODULE(_C, module) {
+  const auto without_gil = py::call_guard<py::gil_scoped_release>();
+
+  module.attr("threaded") = has_threads();
+  py::list names;
+  for (const Target& target : usable_targets()) names.append(target.name);
+  module.attr("instruction_sets") = py::tuple(names);
+
+  module.def("layer", [](std::size_t target, bool is_double, bool backward, const Words& words, int threads) {
+    return int(run_layer(usable_targets().at(target), is_double, backward, words, threads));
+  }, without_gil);
+
+  module.def("route", [](bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen, Index pairs, Index bounds, int threads) {
+    const auto run = [&](auto* values) {
+      route(values, rows, experts, top_k, reinterpret_cast<Index*>(chosen), reinterpret_cast<Index*>(pairs), reinterpret_cast<Index*>(bounds), threads);
+    };
+    is_double ? run(reinterpret_cast<double*>(logits)) : run(reinterpret_cast<float*>(logits));
+  }, without_gil);
+
+  module.def("burn_fmas", [](std::size_t target, Index rounds, int threads) {
+    return usable_targets().at(target).f32.burn_fmas(rounds, threads);
+  }, without_gil);
+}

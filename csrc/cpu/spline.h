@@ -1,0 +1,219 @@
+// The sparse spline engine. An edge costs order + 2 FMAs going forward, order + 1 for the input
+// gradient and order + 2 for the weight gradient, whatever the size of the grid.
+#pragma once
+
+#include "spline_taps.h"
+
+namespace kanops::KANOPS_TARGET {
+
+// y[row] += the chosen weight rows times their taps, for Rows rows held in registers.
+template <int Width, int Rows>
+KANOPS_INLINE void add_taps(const Taps& taps, const WeightTile& tile, Range inputs, Index row, Vec* y, bool add) {
+  Vec total[Rows][Width];
+  const auto each = [&](auto body) KANOPS_LAMBDA {
+    KANOPS_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      KANOPS_UNROLL
+      for (int v = 0; v < Width; ++v) body(r, v);
+    }
+  };
+  each([&](int r, int v) KANOPS_LAMBDA { total[r][v] = add ? y[r * Width + v] : Vec{}; });
+  for (Index i = inputs.first; i < inputs.end(); ++i) {
+    const Real* tap = taps.value(i) + row;
+    const Vec* w[Rows];
+    for (int r = 0; r < Rows; ++r) w[r] = tile.spline + (i * tile.height + taps.first(i)[row + r]) * Width;
+    for (Index b = 0; b < taps.count; ++b, tap += kTapStride) {
+      each([&](int r, int v) KANOPS_LAMBDA { total[r][v] += tap[r] * w[r][v]; });
+      for (int r = 0; r < Rows; ++r) w[r] += Width;
+    }
+    const Vec* base = tile.base + i * Width;
+    each([&](int r, int v) KANOPS_LAMBDA { total[r][v] += tap[r] * base[v]; });
+  }
+  each([&](int r, int v) KANOPS_LAMBDA { y[r * Width + v] = total[r][v]; });
+}
+
+// Enough independent sums to hide the latency of an FMA. It divides the rows of a panel.
+constexpr int rows_in_registers(int width) { return width <= 3 ? 4 : 4 * width < kRegisters * 2 - 4 ? 2 : 1; }
+
+inline void spline_forward(const Task& task) {
+  const Tiling& tiling = task.tiling;
+  const RowBlock block(task.call, task.group, task.rows);
+  const Index tile_outputs = tiling.tile_vectors * kLanes, padded_rows = block.vectors * kLanes;
+  Scratch scratch;
+  const Panels x = Panels::take(scratch, block.count, tiling.input_chunk);
+  const Taps taps(scratch, tiling.input_chunk, task.call.variant + 1);
+  WeightTile tile(task, scratch);
+  Vec* y = scratch.take<Vec>(padded_rows * ceil_div(task.outputs.count, kLanes));  // [tile][row][width]
+
+  for (Index start = 0; start < task.inputs.count; start += tiling.input_chunk) {
+    const Range inputs = task.inputs.piece(start, tiling.input_chunk);
+    block.load_x(inputs, x);
+    fill_taps(task, inputs, x, block.vectors, &taps, nullptr);
+    const Index hot = ceil_div(inputs.count, ceil_div(inputs.count, tiling.hot_inputs));
+
+    for (Index o = 0; o < task.outputs.count; o += tile_outputs) {
+      const Range outputs = task.outputs.piece(o, tile_outputs);
+      Vec* sums = y + o / kLanes * padded_rows;
+      tile.pack(task, outputs, inputs);
+      with_constant<kMaxTileVectors>(tile.width, [&](auto width) {
+        constexpr int rows = rows_in_registers(width);
+        for (Index i = 0; i < inputs.count; i += hot) {
+          for (Index r = 0; r < block.count; r += rows) {
+            add_taps<width, rows>(taps, tile, {i, least(hot, inputs.count - i)}, r, sums + r * width, start + i > 0);
+          }
+        }
+      });
+      if (inputs.end() < task.inputs.end()) continue;
+      for (Index r = 0; r < block.count; ++r) {
+        for (Index c = 0; c < outputs.count; c += kLanes) block.put_y(r, outputs.first + c, *sums++, outputs.count - c);
+      }
+    }
+  }
+}
+
+// dx[input][row] += dy[row] . (the chosen weight differences times their taps)
+template <int Width>
+KANOPS_INLINE void add_slopes(const Taps& taps, const WeightTile& tile, Range inputs, Index row, const Vec* gradient, Panels dx) {
+  Vec dy[Width];
+  KANOPS_UNROLL
+  for (int v = 0; v < Width; ++v) dy[v] = gradient[v];
+  const auto dot = [&](const Vec* w) KANOPS_LAMBDA {
+    Vec total = dy[0] * w[0];
+    if constexpr (Width > 6) {
+      Vec other = dy[1] * w[1];
+      KANOPS_UNROLL
+      for (int v = 2; v < Width; ++v) (v % 2 ? other : total) += dy[v] * w[v];
+      return total + other;
+    }
+    KANOPS_UNROLL
+    for (int v = 1; v < Width; ++v) total += dy[v] * w[v];
+    return total;
+  };
+  Real* to = reinterpret_cast<Real*>(&dx.at(inputs.first, row / kLanes)) + row % kLanes;
+  for (Index i = inputs.first; i < inputs.end(); ++i, to += 2 * kLanes) {
+    const Real* tap = taps.value(i) + row;
+    const Vec* w = tile.spline + (i * tile.height + taps.first(i)[row]) * Width;
+    Vec total = tap[taps.count * kTapStride] * dot(tile.base + i * Width);
+    for (Index b = 0; b < taps.count; ++b, tap += kTapStride, w += Width) total += *tap * dot(w);
+    *to += sum(total);
+  }
+}
+
+// The rows of a block in order of their first basis, by a stable counting sort.
+struct Buckets {
+  Index count;
+  std::uint16_t* rows;  // [input][row]
+  std::uint16_t* ends;  // [input][bucket]
+
+  Buckets(Scratch& scratch, Index inputs, Index buckets)
+      : count(buckets), rows(scratch.take<std::uint16_t>(inputs * kTapStride)),
+        ends(scratch.take<std::uint16_t>(inputs * buckets)) {}
+
+  void sort(Index input, const Int* first, Index total) const {
+    std::uint16_t* next = ends + input * count;
+    std::uint16_t* sorted = rows + input * kTapStride;
+    std::memset(next, 0, count * sizeof *next);
+    for (Index r = 0; r < total; ++r) ++next[first[r]];
+    for (Index b = 0, start = 0; b < count; ++b) start += std::exchange(next[b], start);
+    for (Index r = 0; r < total; ++r) sorted[next[first[r]]++] = r;
+  }
+};
+
+constexpr int kStripVectors = kRegisters == 32 ? 4 : 2;
+
+// One input's weight gradient on a strip of outputs. The gradient rows of the current bucket
+// stay in registers; moving on to the next finishes the lowest and shifts the others down.
+template <int N, int Strip>
+KANOPS_INLINE void sum_buckets(const Taps& taps, const Buckets& buckets, Index input, const Vec* dy, Index width, Vec* spline, Vec* base) {
+  const Real* value = taps.value(input);
+  const std::uint16_t* sorted = buckets.rows + input * kTapStride;
+  const std::uint16_t* row = sorted;
+  Vec total[N + 1][Strip] = {};
+  for (Index bucket = 0; bucket < buckets.count; ++bucket, spline += width) {
+    for (const auto* end = sorted + buckets.ends[input * buckets.count + bucket]; row < end; ++row) {
+      const Vec* gradient = dy + *row * width;
+      const Real* tap = value + *row;
+      KANOPS_UNROLL
+      for (int b = 0; b <= N; ++b) {
+        KANOPS_UNROLL
+        for (int v = 0; v < Strip; ++v) total[b][v] += tap[b * kTapStride] * gradient[v];
+      }
+    }
+    KANOPS_UNROLL
+    for (int v = 0; v < Strip; ++v) {
+      spline[v] = total[0][v];
+      KANOPS_UNROLL
+      for (int b = 0; b < N; ++b) total[b][v] = b + 1 < N ? total[b + 1][v] : Vec{};
+    }
+  }
+  KANOPS_UNROLL
+  for (int v = 0; v < Strip; ++v) {
+    KANOPS_UNROLL
+    for (int b = 0; b + 1 < N; ++b) spline[b * width + v] = total[b][v];
+    base[v] = total[N][v];
+  }
+}
+
+inline void add_weight_gradient(const Task& task, Range outputs, const Taps& taps, const Buckets& buckets, const Vec* dy, const WeightTile& tile) {
+  const Call& call = task.call;
+  const Index width = ceil_div(outputs.count, kLanes), inputs = task.inputs.count;
+  with_constant<kMaxOrder>(call.variant, [&](auto order) {
+    constexpr int n = order + 1;
+    for (Index i = 0; i < inputs; ++i) {
+      for (Index v = 0; v < width; v += kStripVectors) {
+        with_constant<kStripVectors>(least(kStripVectors, width - v), [&](auto strip) {
+          sum_buckets<n, strip>(taps, buckets, i, dy + v, width, tile.spline + i * call.bases * width + v, tile.base + i * width + v);
+        });
+      }
+    }
+  });
+  const Index corner = task.edge(outputs.first, task.inputs.first);
+  if (task.grads.weight) {
+    add_unpacked(tile.spline, outputs.count, inputs * call.bases, task.grads.weight + corner * call.bases, call.inputs * call.bases);
+  }
+  if (task.grads.base) add_unpacked(tile.base, outputs.count, inputs, task.grads.base + corner, call.inputs);
+}
+
+inline void spline_backward(const Task& task) {
+  const Call& call = task.call;
+  const Tiling& tiling = task.tiling;
+  const Range inputs = task.inputs;
+  const bool weights_wanted = task.grads.weight || task.grads.base;
+  const Index hot = ceil_div(inputs.count, ceil_div(inputs.count, tiling.hot_inputs));
+  Scratch scratch;
+  const Panels x = Panels::take(scratch, tiling.row_block, inputs.count);
+  const Taps values(scratch, inputs.count, call.variant + 1), slopes(scratch, inputs.count, call.variant);
+  const Buckets buckets(scratch, inputs.count, call.bases - call.variant);
+  WeightTile tile(task, scratch);
+  Vec* dy = scratch.take<Vec>(tiling.row_block * tiling.tile_vectors);  // [row][width]
+
+  for (Index first_row = 0; first_row < task.rows.count; first_row += tiling.row_block) {
+    const RowBlock block(call, task.group, task.rows.piece(first_row, tiling.row_block));
+    block.load_x(inputs, x);
+    fill_taps(task, inputs, x, block.vectors, weights_wanted ? &values : nullptr, call.dx ? &slopes : nullptr);
+    for (Index i = 0; weights_wanted && i < inputs.count; ++i) buckets.sort(i, values.first(i), block.count);
+    const Panels dx = x;  // x is no longer needed
+    std::memset(dx.data, 0, block.vectors / 2 * dx.stride * sizeof(Vec));
+
+    for (Index o = 0; o < call.outputs; o += tiling.tile_vectors * kLanes) {
+      const Range outputs = task.outputs.piece(o, tiling.tile_vectors * kLanes);
+      Vec* to = dy;
+      for (Index r = 0; r < block.count; ++r) {
+        for (Index c = 0; c < outputs.count; c += kLanes) *to++ = block.dy(r, o + c, outputs.count - c);
+      }
+      if (weights_wanted) add_weight_gradient(task, outputs, values, buckets, dy, tile);
+      if (!call.dx) continue;
+      tile.pack_differences(task, outputs, inputs);
+      with_constant<kMaxTileVectors>(tile.width, [&](auto width) {
+        for (Index i = 0; i < inputs.count; i += hot) {
+          for (Index r = 0; r < block.count; ++r) {
+            add_slopes<width>(slopes, tile, {i, least(hot, inputs.count - i)}, r, dy + r * width, dx);
+          }
+        }
+      });
+    }
+    if (call.dx) block.store_dx(inputs, dx);
+  }
+}
+
+}  // namespace kanops::KANOPS_TARGET

@@ -1,0 +1,29 @@
+// The compiled copies of the kernels, and which of them this CPU can run.
+#pragma once
+
+#include <vector>
+
+#include "tiling.h"
+
+namespace kanops {
+
+template <class T>
+struct Kernels {
+  Engine (*forward)(const Layer<T>&, int threads);
+  Engine (*backward)(const Layer<T>&, int threads);
+  double (*burn_fmas)(Index rounds, int threads);
+};
+
+struct Target {
+  const char* name;
+  Kernels<float> f32;
+  Kernels<double> f64;
+};
+
+// Fastest first. The last is always the baseline.
+const std::vector<Target>& usable_targets();
+
+// Checks the row list, which Python cannot do cheaply, and runs one pass.
+Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words, int threads);
+
+}  // namespace kanops

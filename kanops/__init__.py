@@ -1,0 +1,40 @@
+"""Kolmogorov-Arnold layers on fused kernels."""
+
+import pkgutil
+
+# Python started in a checkout finds this folder first, without the compiled extension or the
+# packages that the install maps under it. Look in the installed copy too.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from kanops import interpret
+from kanops.backends import FallbackWarning, backend
+from kanops.conversion import accelerate, convert
+from kanops.nn.fourier import FourierKANLinear
+from kanops.nn.mixture import MixtureOfKAN, balance_loss
+from kanops.nn.network import KAN
+from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
+from kanops.nn.rbf import RBFKANLinear
+from kanops.nn.spline import KANLinear
+from kanops.nn.wavelet import WaveletKANLinear
+from kanops.surgery import replace_linear
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "KAN",
+    "ChebyKANLinear",
+    "FallbackWarning",
+    "FourierKANLinear",
+    "JacobiKANLinear",
+    "KANLinear",
+    "MixtureOfKAN",
+    "RBFKANLinear",
+    "TaylorKANLinear",
+    "WaveletKANLinear",
+    "accelerate",
+    "backend",
+    "balance_loss",
+    "convert",
+    "interpret",
+    "replace_linear",
+]

@@ -1,0 +1,1 @@
+"""The layers. Import them from `kanops`."""

@@ -1,0 +1,60 @@
+"""The Fourier layer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, SupportsIndex
+
+import torch
+from torch import Tensor
+
+from kanops.edges import Edges, Kind
+from kanops.nn.base import Device, EdgeLayer, whole_number
+
+
+class FourierKANLinear(EdgeLayer):
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n, 0] cos(f_n x[i]) + weight[o, i, n, 1] sin(f_n x[i]).
+
+    `frequencies` lists the f_n, or is a count g for 1, 2, ..., g. They are saved but not trained.
+    """
+
+    AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
+
+    frequencies: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        frequencies: int | Sequence[float] = 4,
+        *,
+        bias: bool = True,
+        groups: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, groups, device, dtype)
+        if isinstance(frequencies, SupportsIndex) and not getattr(frequencies, "ndim", 0):
+            frequencies = range(1, whole_number("frequencies", frequencies) + 1)
+        self._initial = [float(f) for f in frequencies]  # type: ignore[union-attr]
+        if not self._initial or not all(map(math.isfinite, self._initial)):
+            raise ValueError(f"frequencies must be one or more finite numbers, got {frequencies}")
+        self.weight = self._parameter(len(self._initial), 2, device=device, dtype=dtype)
+        self.register_buffer("frequencies", self.weight.new_empty(len(self._initial)))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Unit variance in all, mostly on the low frequencies so that stacks stay smooth."""
+        frequencies = torch.tensor(self._initial, dtype=torch.float64, device="cpu")
+        self.frequencies.copy_(frequencies)
+        share = frequencies.abs().clamp(min=1) ** -3
+        spread = 0.8 * share / (share.norm() * math.sqrt(self.in_features))
+        self.weight.normal_().mul_(spread.unsqueeze(-1).to(self.weight))
+        self._reset_bias()
+
+    def _all_edges(self) -> Edges:
+        weight = self.weight.flatten(-2)
+        return Edges(Kind.FOURIER, 0, weight, bias=self.bias, table=self.frequencies)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"frequencies": len(self._initial)}

@@ -1,0 +1,172 @@
+"""A sparse mixture of KAN experts."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from kanops.edges import Edges, Kind, Routing
+from kanops.nn.base import Device, EdgeLayer, whole_number
+from kanops.nn.fourier import FourierKANLinear
+from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
+from kanops.nn.rbf import RBFKANLinear
+from kanops.nn.spline import KANLinear
+from kanops.nn.wavelet import WaveletKANLinear
+from kanops.ops.checks import cast_input, check_input
+from kanops.ops.layer import dispatch
+from kanops.ops.modes import needs_dispatcher, needs_reference
+from kanops.ops.route import route
+from kanops.reference.route import gated
+
+LAYERS: dict[str, Callable[..., nn.Module]] = {
+    "spline": KANLinear,
+    "taylor": TaylorKANLinear,
+    "cheby": ChebyKANLinear,
+    "jacobi": JacobiKANLinear,
+    "fourier": FourierKANLinear,
+    "rbf": RBFKANLinear,
+    "wavelet": WaveletKANLinear,
+    "linear": nn.Linear,
+}
+
+
+class MixtureOfKAN(nn.Module):
+    """Sends each row to its `top_k` experts and sums their outputs, weighted by a gate.
+
+    An expert is one of "spline", "taylor", "cheby", "jacobi", "fourier", "rbf", "wavelet" and
+    "linear", or a module of your own from `in_features` to `out_features`. The gate is Shazeer's:
+    x W, plus in training (if `noisy`) standard normal noise times softplus(x W_noise). Add
+    `kanops.balance_loss(model)` to the loss to keep all experts in use.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        experts: Sequence[str | nn.Module] = ("spline", "taylor", "jacobi", "wavelet"),
+        top_k: int = 2,
+        *,
+        noisy: bool = True,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_features = whole_number("in_features", in_features)
+        self.out_features = whole_number("out_features", out_features)
+        if isinstance(experts, str) or not len(experts):
+            raise ValueError(f"experts must be a list such as ['spline', 'taylor'], got {experts!r}")
+        self.top_k = whole_number("top_k", top_k, 1, len(experts))
+        place: dict[str, Any] = {"device": device, "dtype": dtype}
+        self.experts = nn.ModuleList(self._expert(e, bias=bias, **place) for e in experts)
+        self.gate_weight = nn.Parameter(torch.empty(len(experts), in_features, **place))
+        self.noise_weight = nn.Parameter(torch.empty_like(self.gate_weight)) if noisy else None
+        self._last_routing: Routing | None = None
+        self.reset_parameters()
+
+    def _expert(self, expert: str | nn.Module, **options: Any) -> nn.Module:
+        sizes = (self.in_features, self.out_features)
+        if not isinstance(expert, nn.Module):
+            if expert not in LAYERS:
+                raise ValueError(f"an expert is a module or one of {', '.join(LAYERS)}; got {expert!r}")
+            return LAYERS[expert](*sizes, **options)
+        theirs = getattr(expert, "in_features", sizes[0]), getattr(expert, "out_features", sizes[1])
+        if theirs != sizes or getattr(expert, "groups", None):
+            raise ValueError(f"experts must map {sizes[0]} to {sizes[1]} without groups: {expert}")
+        return expert
+
+    def reset_parameters(self) -> None:
+        """Resets the gate. As everywhere in torch, child modules reset themselves."""
+        nn.init.normal_(self.gate_weight, std=0.5 / math.sqrt(self.in_features))
+        if self.noise_weight is not None:
+            nn.init.zeros_(self.noise_weight)
+
+    def _route(self, rows: Tensor) -> Routing:
+        logits = functional.linear(rows, self.gate_weight)
+        if self.training and self.noise_weight is not None:
+            spread = functional.softplus(functional.linear(rows, self.noise_weight))
+            logits = torch.addcmul(logits, torch.randn_like(logits), spread)
+        return route(logits, self.top_k)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        check_input(x, self.gate_weight, (self.in_features,))
+        return cast_input(x, self.gate_weight).reshape(-1, self.in_features)
+
+    def gates(self, x: Tensor) -> Tensor:
+        """Each expert's weight for each row, (..., experts): zero where it is not chosen."""
+        weights = _by_expert(self._route(self._rows(x)))
+        return weights.view(*x.shape[:-1], len(self.experts))
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows = self._rows(x)
+        routing = self._route(rows)
+        if not torch.compiler.is_exporting():
+            self._last_routing = routing
+        fused, parts = {}, []
+        for index, expert in enumerate(self.experts):
+            edges = _fusable_edges(expert)
+            if edges is None:
+                parts.append(self._run_apart(rows, expert, index, routing).to(rows.dtype))
+            else:
+                fused[index] = edges
+        if fused:
+            parts.append(dispatch(rows, fused, routing))
+        return sum(parts[1:], start=parts[0]).view(*x.shape[:-1], self.out_features)
+
+    def _run_apart(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
+        """An expert that is more than one kernel, called as a module."""
+        batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in expert.modules())
+        if batch_norm or self.top_k == len(self.experts):  # statistics need the whole batch
+            return torch.where(routing.chosen == index, routing.gates, 0).sum(-1, True) * expert(rows)
+        # Picking rows gives a shape that depends on the data: no good for a tracer or a GPU stream.
+        if not rows.is_cpu or needs_reference() or needs_dispatcher(rows, rows):
+            return gated(rows, expert, index, routing)
+        pairs = routing.pairs[routing.bounds[index] : routing.bounds[index + 1]]
+        mine = pairs // self.top_k
+        part = routing.gates.flatten()[pairs].unsqueeze(1) * expert(rows[mine])
+        return part.new_zeros(len(rows), self.out_features).index_copy(0, mine, part)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The routing belongs to an autograd graph, which can be neither copied nor pickled.
+        return super().__getstate__() | {"_last_routing": None}
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, top_k={self.top_k}"
+
+
+def _fusable_edges(expert: nn.Module) -> Edges | None:
+    if expert._forward_hooks or expert._forward_pre_hooks or expert._backward_hooks:
+        return None
+    if type(expert) is nn.Linear:
+        weight = expert.weight
+        times_x = torch.eye(1, 3, dtype=weight.dtype, device=weight.device)
+        return Edges(Kind.POLYNOMIAL, 0, weight.unsqueeze(-1), bias=expert.bias, table=times_x)
+    # A user's subclass may have its own forward.
+    ours = isinstance(expert, EdgeLayer) and type(expert).forward in _PLAIN_FORWARDS
+    return expert._edges() if ours and expert._is_one_kernel() else None  # type: ignore[operator]
+
+
+_PLAIN_FORWARDS = tuple(c.forward for c in (EdgeLayer, KANLinear, RBFKANLinear, WaveletKANLinear))
+
+
+def _by_expert(routing: Routing) -> Tensor:
+    zeros = routing.gates.new_zeros(routing.gates.shape[0], routing.bounds.shape[0] - 1)
+    return zeros.scatter(1, routing.chosen, routing.gates)
+
+
+def balance_loss(model: nn.Module) -> Tensor:
+    """The squared coefficient of variation of the experts' loads in the last forward pass.
+
+    A load is the sum of an expert's gates. The result is summed over the mixtures in `model`, and
+    is zero if there are none.
+    """
+    total = None
+    for module in model.modules():
+        if isinstance(module, MixtureOfKAN) and module._last_routing is not None:
+            loads = _by_expert(module._last_routing).sum(0)
+            loss = loads.var(correction=0) / (loads.mean().square() + 1e-10)
+            total = loss if total is None else total + loss
+    return torch.zeros(()) if total is None else total

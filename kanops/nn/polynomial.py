@@ -1,0 +1,121 @@
+"""Polynomial layers: one three-term recurrence, and a table of coefficients for each family."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from kanops.edges import Edges, Kind
+from kanops.nn.base import Device, EdgeLayer, normal_quantiles, whole_number
+from kanops.reference import polynomial as reference
+
+
+class PolynomialLayer(EdgeLayer):
+    """`weight[o, i, n]` multiplies the polynomial of degree n."""
+
+    AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
+    SQUASH: ClassVar[bool] = True
+
+    recurrence: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        degree: int = 4,
+        *,
+        bias: bool = True,
+        groups: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, groups, device, dtype)
+        self.degree = whole_number("degree", degree, least=0)
+        self.weight = self._parameter(self.degree + 1, device=device, dtype=dtype)
+        self.register_buffer("recurrence", None, persistent=False)
+        self._write_recurrence()
+        self.reset_parameters()
+
+    def _rows(self) -> reference.Recurrence:
+        raise NotImplementedError
+
+    def _table(self, device: Device, dtype: torch.dtype) -> Tensor:
+        return torch.tensor(self._rows()[: self.degree + 1], device=device, dtype=dtype)
+
+    def _write_recurrence(self) -> None:
+        # Written afresh rather than converted: .double() must not inherit float32's rounding,
+        # and to_empty() must not lose it.
+        weight = self.weight
+        self.recurrence = self._table(weight.device, torch.promote_types(weight.dtype, torch.float32))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._write_recurrence()
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self._write_recurrence()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Close to a linear map that keeps the variance: high degrees blow up when stacked."""
+        table = self._table("cpu", torch.float64)
+        size = reference.polynomial_basis(normal_quantiles(), table, self.SQUASH).square().mean(0)
+        degrees = torch.arange(self.degree + 1, device="cpu").double()
+        share = torch.where(degrees > 0, degrees ** (-3.0 if self.SQUASH else -5.0), 0)
+        spread = 0.8 * share / (size.sqrt() * math.sqrt(self.in_features))
+        self.weight.normal_().mul_(spread.to(self.weight))
+        self._reset_bias()
+
+    def _all_edges(self) -> Edges:
+        squash = int(self.SQUASH)
+        return Edges(Kind.POLYNOMIAL, squash, self.weight, bias=self.bias, table=self.recurrence)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"degree": self.degree}
+
+
+class TaylorKANLinear(PolynomialLayer):
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] x[i]^n. The input is not squashed."""
+
+    SQUASH = False
+
+    def __init__(self, in_features: int, out_features: int, degree: int = 2, **options: Any) -> None:
+        super().__init__(in_features, out_features, degree, **options)
+
+    def _rows(self) -> reference.Recurrence:
+        return reference.taylor_recurrence(self.degree)
+
+
+class ChebyKANLinear(PolynomialLayer):
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] T_n(tanh x[i])."""
+
+    def _rows(self) -> reference.Recurrence:
+        return reference.chebyshev_recurrence(self.degree)
+
+
+class JacobiKANLinear(PolynomialLayer):
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] P_n^(a, b)(tanh x[i]). a = b = 0 is Legendre."""
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        degree: int = 4,
+        a: float = 1.0,
+        b: float = 1.0,
+        **options: Any,
+    ) -> None:
+        if not (-1 < a < math.inf and -1 < b < math.inf):
+            raise ValueError(f"a and b must be finite and above -1, got a={a} and b={b}")
+        self.a, self.b = float(a), float(b)
+        super().__init__(in_features, out_features, degree, **options)
+
+    def _rows(self) -> reference.Recurrence:
+        return reference.jacobi_recurrence(self.degree, self.a, self.b)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"a": self.a, "b": self.b}

@@ -1,0 +1,97 @@
+"""The Gaussian radial-basis layer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from kanops.edges import Edges, Kind
+from kanops.nn.base import Device, EdgeLayer, interval, whole_number
+from kanops.ops.checks import cast_input, check_input
+from kanops.ops.layer import layer
+from kanops.reference.layer import linear
+
+
+class RBFKANLinear(EdgeLayer):
+    """y[o] = bias[o] + sum_i base_weight[o, i] SiLU(x[i]) + sum_m weight[o, i, m] g_m(x[i]).
+
+    The g_m(x) = exp(-((x - c_m) / width)^2) have `centres` even centres on `grid_range`, and
+    `width` defaults to their spacing. With `layer_norm=True` they see LayerNorm(x): that is FastKAN.
+    """
+
+    AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "base_weight": "oi"}
+
+    grid: Tensor  # (centres, 2): each centre and its inverse width
+    base_weight: nn.Parameter | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        centres: int = 8,
+        grid_range: Sequence[float] = (-2, 2),
+        width: float | None = None,
+        *,
+        base: bool = True,
+        layer_norm: bool = False,
+        bias: bool = True,
+        groups: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, groups, device, dtype)
+        self.centres = whole_number("centres", centres, least=2)
+        low, high = self.grid_range = interval("grid_range", grid_range)
+        self.width = (high - low) / (self.centres - 1) if width is None else float(width)
+        if not 0 < self.width < math.inf:
+            raise ValueError(f"width must be positive and finite, got {width}")
+        if layer_norm and groups is not None:
+            raise ValueError("layer_norm cannot be combined with groups")
+        self.weight = self._parameter(self.centres, device=device, dtype=dtype)
+        base_weight = self._parameter(device=device, dtype=dtype) if base else None
+        self.register_parameter("base_weight", base_weight)
+        self.register_buffer("grid", self.weight.new_empty(self.centres, 2))
+        self.norm = nn.LayerNorm(in_features, device=device, dtype=dtype) if layer_norm else None
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Near a linear map: through the base branch if there is one, else through the bumps."""
+        centres = torch.linspace(*self.grid_range, self.centres, dtype=torch.float64, device="cpu")
+        self.grid[:, 0].copy_(centres)
+        self.grid[:, 1] = 1 / self.width
+        per_input = 1 / math.sqrt(self.in_features)
+        self.weight.normal_(std=0.1 * per_input)
+        if self.base_weight is None:
+            ramp = torch.linspace(-1, 1, self.centres).to(self.weight)
+            self.weight.add_(torch.randn_like(self.weight[..., :1]) * ramp * per_input)
+        else:
+            self.base_weight.uniform_(-1, 1).mul_(math.sqrt(6) * per_input)
+        if self.norm is not None:
+            self.norm.reset_parameters()
+        self._reset_bias()
+
+    def _is_one_kernel(self) -> bool:
+        return self.norm is None
+
+    def _all_edges(self) -> Edges:
+        return Edges(Kind.RBF, 0, self.weight, None, None, self.base_weight, self.bias, self.grid)
+
+    def forward(self, x: Tensor) -> Tensor:
+        edges = self._edges()
+        if self.norm is None:
+            return layer(x, edges)
+        check_input(x, self.weight, self.input_shape)
+        y = layer(self.norm(cast_input(x, self.weight)), edges._replace(base=None))
+        return y if edges.base is None else y + linear(functional.silu(x), edges.base)
+
+    def _edge_values(self, x: Tensor) -> Tensor:
+        if self.norm is not None:
+            raise ValueError("with layer_norm=True an edge depends on all inputs, so has no curve")
+        return super()._edge_values(x)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"centres": self.centres, "grid_range": self.grid_range}

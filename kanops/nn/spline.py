@@ -1,0 +1,198 @@
+"""The B-spline layer."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from kanops.edges import MAX_SPLINE_ORDER, Edges, Kind
+from kanops.nn import knots
+from kanops.nn.base import Device, EdgeLayer, interval, whole_number
+from kanops.ops.checks import check_input
+from kanops.ops.layer import layer
+from kanops.reference.layer import linear
+
+
+class KANLinear(EdgeLayer):
+    """y[o] = sum_i base_weight[o, i] SiLU(x[i]) + spline_scaler[o, i] spline[o, i](x[i]).
+
+    It takes efficient-kan's arguments, has its `state_dict` and computes its function. The knots
+    run `spline_order` steps past each end of `grid_range`; the splines fade to zero over those.
+    SiLU is fused into the kernel. Any other `base_activation` costs one more matrix product.
+    """
+
+    AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {
+        "base_weight": "oi",
+        "spline_weight": "oi",
+        "spline_scaler": "oi",
+        "grid": "i",
+    }
+
+    grid: Tensor
+    spline_scaler: nn.Parameter | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        grid_size: int = 5,
+        spline_order: int = 3,
+        scale_noise: float = 0.1,
+        scale_base: float = 1.0,
+        scale_spline: float = 1.0,
+        enable_standalone_scale_spline: bool = True,
+        base_activation: Callable[[], nn.Module] = nn.SiLU,
+        grid_eps: float = 0.02,
+        grid_range: Sequence[float] = (-1, 1),
+        *,
+        bias: bool = False,
+        groups: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, groups, device, dtype)
+        self.grid_size = whole_number("grid_size", grid_size)
+        self.spline_order = whole_number("spline_order", spline_order, 1, MAX_SPLINE_ORDER)
+        if not 0 <= grid_eps <= 1:
+            raise ValueError(f"grid_eps must be from 0 to 1, got {grid_eps}")
+        if isinstance(base_activation, nn.Module):
+            raise TypeError("base_activation must be a class such as nn.SiLU, not an instance")
+        self.scale_noise, self.scale_base, self.scale_spline = scale_noise, scale_base, scale_spline
+        self.enable_standalone_scale_spline = enable_standalone_scale_spline
+        self.base_activation = base_activation()
+        self.grid_eps, self.grid_range = grid_eps, interval("grid_range", grid_range)
+
+        bases = self.grid_size + self.spline_order
+        self.base_weight = self._parameter(device=device, dtype=dtype)
+        self.spline_weight = self._parameter(bases, device=device, dtype=dtype)
+        scaler = self._parameter(device=device, dtype=dtype)
+        self.register_parameter("spline_scaler", scaler if enable_standalone_scale_spline else None)
+        self.register_buffer("grid", scaler.new_empty(*self.input_shape, bases + spline_order + 1))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """An even grid, a base branch that keeps the variance, and splines near zero."""
+        self.grid.copy_(knots.even(*self.grid_range, self.grid_size, self.spline_order))
+        per_input = 1 / math.sqrt(self.in_features)
+        bound = self.scale_base * math.sqrt(6) * per_input
+        self.base_weight.uniform_(-1, 1).mul_(bound)
+        self.spline_weight.uniform_(-0.5, 0.5).mul_(self.scale_noise / self.grid_size)
+        if self.spline_scaler is None:
+            self.spline_weight.mul_(self.scale_spline * per_input)
+        else:
+            self.spline_scaler.fill_(self.scale_spline * per_input)
+        self._reset_bias()
+
+    def _is_one_kernel(self) -> bool:
+        return type(self._modules["base_activation"]) is nn.SiLU
+
+    def _all_edges(self) -> Edges:
+        base = self.base_weight if self._is_one_kernel() else None
+        weight, scaler = self.spline_weight, self.spline_scaler
+        return Edges(Kind.SPLINE, self.spline_order, weight, scaler, None, base, self.bias, self.grid)
+
+    def _activate(self, x: Tensor) -> Tensor:
+        # The kernel has saved x, which an in-place activation would overwrite.
+        inplace = getattr(self.base_activation, "inplace", False)
+        return self.base_activation(x.clone() if inplace else x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        edges = self._edges()
+        y = layer(x, edges)
+        if edges.base is not None:
+            return y
+        return y + linear(self._activate(x), self._masked(self.base_weight))
+
+    def _edge_values(self, x: Tensor) -> Tensor:
+        values = super()._edge_values(x)
+        if self._is_one_kernel():
+            return values
+        return values + self._masked(self.base_weight) * self._activate(x).unsqueeze(-2)
+
+    def _samples(self, x: Tensor) -> Tensor:
+        check_input(x, self.grid, self.input_shape)
+        if not x.numel():
+            raise ValueError("x holds no samples")
+        return x.detach().reshape(-1, math.prod(self.input_shape))
+
+    @torch.no_grad()
+    def update_grid(self, x: Tensor, margin: float = 0.01) -> None:
+        """Moves the knots to the quantiles of x, and refits the splines to their old values on x.
+
+        The parameters are changed in place, so an optimiser carries on; its running averages
+        describe the old bases for a few steps. An input that is constant in x keeps its knots.
+        """
+        samples = self._samples(x)
+        if not samples.isfinite().all():
+            raise ValueError("update_grid needs finite samples, but x holds NaN or infinity")
+        if not 0 <= margin < math.inf:
+            raise ValueError(f"margin must be a finite number from 0, got {margin}")
+        old = self.grid.flatten(0, -2)
+        new = knots.following(samples, old, self.spline_order, self.grid_eps, margin)
+        weight = self._refitted(new, samples)
+        self.spline_weight.copy_(weight)
+        self.grid.copy_(new.view_as(self.grid))
+
+    @torch.no_grad()
+    def refine(self, grid_size: int) -> None:
+        """Splits the grid into `grid_size` intervals.
+
+        The old knots stay, so the function is the same everywhere. (With fewer intervals it is the
+        least-squares fit.) `spline_weight` becomes a new parameter: make a new optimiser.
+        """
+        grid_size = whole_number("grid_size", grid_size)
+        new = knots.resized(self.grid.flatten(0, -2), self.spline_order, grid_size)
+        self._set_grid(new.view(*self.input_shape, -1), self._refitted(new, None))
+
+    def _refitted(self, new: Tensor, samples: Tensor | None) -> Tensor:
+        by_input = self.spline_weight.transpose(-2, -3)
+        old = self.grid.flatten(0, -2)
+        weight = knots.refit(by_input.flatten(0, -3), old, new, self.spline_order, samples)
+        if not (weight.isfinite().all() and new.isfinite().all()):
+            raise ValueError(f"the new grid or its weights would not be finite in {new.dtype}")
+        return weight.view(*by_input.shape[:-1], -1).transpose(-2, -3)
+
+    def _set_grid(self, grid: Tensor, weight: Tensor) -> None:
+        self._replace_tensor("grid", grid)
+        self._replace_tensor("spline_weight", weight)
+        self.grid_size = weight.shape[-1] - self.spline_order
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A refined layer's checkpoint has another grid size: take it.
+        grid, weight = state_dict.get(prefix + "grid"), state_dict.get(prefix + "spline_weight")
+        if grid is not None and weight is not None and weight.dim() == self.spline_weight.dim():
+            bases = weight.shape[-1]
+            same_order = grid.shape[-1] == bases + self.spline_order + 1
+            fits = weight.shape[:-1] == self.edge_shape or prefix + "edge_mask" in state_dict
+            if same_order and fits and bases != self.spline_weight.shape[-1]:
+                self._set_grid(
+                    self.grid.new_zeros(*self.input_shape, grid.shape[-1]),
+                    self.spline_weight.new_zeros(*self.edge_shape, bases),
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def fraction_outside_grid(self, x: Tensor) -> float:
+        """The share of the values in x outside their input's grid, where the splines fade out."""
+        samples, grid = self._samples(x), self.grid.flatten(0, -2)
+        low, high = grid[:, self.spline_order], grid[:, -1 - self.spline_order]
+        return 1 - int(((low <= samples) & (samples <= high)).sum()) / samples.numel()
+
+    def regularization_loss(
+        self, regularize_activation: float = 1.0, regularize_entropy: float = 1.0
+    ) -> Tensor:
+        """efficient-kan's L1 and entropy penalty on the mean size of each edge's coefficients."""
+        size = self._edges().weight.abs().mean(-1)
+        return regularize_activation * size.sum() + regularize_entropy * entropy(size)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"grid_size": self.grid_size, "spline_order": self.spline_order}
+
+
+def entropy(sizes: Tensor) -> Tensor:
+    """Of the sizes as shares of their sum. It and its gradient are finite where sizes are zero."""
+    total = sizes.sum()
+    share = sizes / torch.where(total > 0, total, 1)
+    return -(share * torch.where(share > 0, share, 1).log()).sum()

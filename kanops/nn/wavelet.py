@@ -1,0 +1,102 @@
+"""The wavelet layer."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from kanops.edges import WAVELETS, Edges, Kind
+from kanops.nn.base import Device, EdgeLayer, normal_quantiles
+from kanops.ops.layer import layer
+from kanops.reference.wavelet import MOTHERS
+
+# At scale 1 these two swing so fast over unit inputs that a stack of them starts as noise.
+_INITIAL_SCALE = {"morlet": 4.0, "meyer": 4.0}
+
+
+class WaveletKANLinear(EdgeLayer):
+    """y[o] = bias[o] + sum_i weight[o, i] psi((x[i] - translation[o, i]) / scale[o, i]).
+
+    The wavelets are Wav-KAN's: "mexican_hat", "morlet", "dog", "meyer" and "shannon" (which is
+    tapered by a Hamming window over the inputs). `batch_norm=True` normalises the output.
+    """
+
+    AXES: ClassVar[dict[str, str]] = (
+        EdgeLayer.AXES
+        | {"weight": "oi", "scale": "oi", "translation": "oi", "window": "i"}
+        | {f"norm.{name}": "o" for name in ("weight", "bias", "running_mean", "running_var")}
+    )
+
+    window: Tensor | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        wavelet: str = "mexican_hat",
+        *,
+        batch_norm: bool = False,
+        bias: bool = True,
+        groups: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias and not batch_norm, groups, device, dtype)
+        if wavelet not in WAVELETS:
+            raise ValueError(f"wavelet must be one of {', '.join(WAVELETS)}; got {wavelet!r}")
+        if batch_norm and groups is not None:
+            raise ValueError("batch_norm cannot be combined with groups")
+        self.wavelet = wavelet
+        self.weight = self._parameter(device=device, dtype=dtype)
+        self.scale = self._parameter(device=device, dtype=dtype)
+        self.translation = self._parameter(device=device, dtype=dtype)
+        window = self.weight.new_empty(self.input_shape) if wavelet == "shannon" else None
+        self.register_buffer("window", window)
+        self.norm = nn.BatchNorm1d(out_features, device=device, dtype=dtype) if batch_norm else None
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Outputs of about unit size. Shifts are spread out, or even wavelets could not see signs."""
+        scale = _INITIAL_SCALE.get(self.wavelet, 1.5)
+        size = MOTHERS[WAVELETS.index(self.wavelet)](1.4 * normal_quantiles() / scale).square().mean()
+        self.weight.normal_(std=1 / math.sqrt(self.in_features * size))
+        self.scale.fill_(scale)
+        self.translation.normal_()
+        if self.window is not None:
+            self.window.copy_(
+                torch.hamming_window(self.in_features, False, dtype=torch.float64, device="cpu")
+            )
+        if self.norm is not None:
+            self.norm.reset_parameters()
+        self._reset_bias()
+
+    def _is_one_kernel(self) -> bool:
+        return self.norm is None
+
+    def _all_edges(self) -> Edges:
+        weight = self.weight if self.window is None else self.weight * self.window.unsqueeze(-2)
+        variant = WAVELETS.index(self.wavelet)
+        return Edges(Kind.WAVELET, variant, weight, self.scale, self.translation, bias=self.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = layer(x, self._edges())
+        return y if self.norm is None else self.norm(y.reshape(-1, self.out_features)).view_as(y)
+
+    def _norm_gain(self, norm: nn.BatchNorm1d) -> Tensor:
+        assert norm.running_var is not None
+        return norm.weight * (norm.running_var + norm.eps).rsqrt()
+
+    def _edge_values(self, x: Tensor) -> Tensor:
+        values = super()._edge_values(x)
+        return values if self.norm is None else values * self._norm_gain(self.norm).unsqueeze(-1)
+
+    def _offset(self) -> Tensor:
+        if self.norm is None:
+            return super()._offset()
+        assert self.norm.running_mean is not None
+        return self.norm.bias - self.norm.running_mean * self._norm_gain(self.norm)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"wavelet": self.wavelet}

@@ -1,0 +1,1 @@
+"""Each operation as its formula in plain PyTorch: the specification of every kernel."""

@@ -1,0 +1,38 @@
+"""Top-k routing, and a mixture in which every expert sees every row."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from kanops.edges import Edges, Routing
+from kanops.reference.layer import layer
+
+
+def _ascending_order(keys: Tensor) -> Tensor:
+    if torch.onnx.is_in_onnx_export():  # ONNX has no stable sort, but its TopK is stable
+        return keys.sort(dim=-1).indices
+    return keys.sort(dim=-1, stable=True).indices
+
+
+def route(logits: Tensor, top_k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """`chosen`, `pairs` and `bounds` of a Routing. Ties go to the lower index; NaN is -inf."""
+    chosen = _ascending_order(torch.where(logits.isnan(), torch.inf, -logits))[:, :top_k]
+    experts = torch.arange(logits.shape[1] + 1, device=logits.device)
+    flat = chosen.flatten()
+    return chosen.contiguous(), _ascending_order(flat), (flat < experts.unsqueeze(1)).sum(1)
+
+
+def gated(x: Tensor, expert: Callable[[Tensor], Tensor], index: int, routing: Routing) -> Tensor:
+    """One expert's part of a mixture's output."""
+    mine = routing.chosen == index
+    served = mine.any(-1, keepdim=True)
+    gate = torch.where(mine, routing.gates, 0).sum(-1, keepdim=True)
+    # Other experts' rows are zeroed on the way in: they may overflow here, and inf * 0 is NaN.
+    return gate * expert(torch.where(served, x, 0))
+
+
+def dispatch(x: Tensor, experts: Mapping[int, Edges], routing: Routing) -> Tensor:
+    parts = [gated(x, partial(layer, edges=e), index, routing) for index, e in experts.items()]
+    return sum(parts[1:], start=parts[0]).to(x.dtype)

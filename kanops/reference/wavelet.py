@@ -1,0 +1,36 @@
+"""The mother wavelets, with Wav-KAN's signs and constants."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def mexican_hat(u: Tensor) -> Tensor:
+    return 2 / (math.sqrt(3) * math.pi**0.25) * (u**2 - 1) * torch.exp(-(u**2) / 2)
+
+
+def morlet(u: Tensor) -> Tensor:
+    return torch.cos(5 * u) * torch.exp(-(u**2) / 2)
+
+
+def dog(u: Tensor) -> Tensor:
+    return -u * torch.exp(-(u**2) / 2)
+
+
+def meyer(u: Tensor) -> Tensor:
+    v = u.abs().clamp(max=1)
+    t = (2 * v - 1).clamp(min=0)
+    ramp = t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3)
+    return torch.where(v >= 1, 0, torch.sin(math.pi * v) * torch.cos(math.pi / 2 * ramp))
+
+
+def shannon(u: Tensor) -> Tensor:
+    """sin(u) / u. The series keeps the derivatives exact near zero, where the quotient cancels."""
+    small = u.abs() < (0.02 if u.dtype == torch.float64 else 0.3)
+    square, far = torch.where(small, u, 0) ** 2, torch.where(small, 1, u)
+    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    return torch.where(small, series, torch.sin(far) / far)
+
+
+MOTHERS = (mexican_hat, morlet, dog, meyer, shannon)

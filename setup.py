@@ -1,0 +1,130 @@
+"""Builds kanops._C and, where nvcc is found, kanops._cuda. Neither needs torch.
+
+docs/install.md describes the environment variables read here.
+"""
+
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pybind11
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+AVX2 = ["-mavx2", "-mfma"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
+COMMON = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
+INCLUDES = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_paths()['include']}"]
+SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else [])]
+CXX = shlex.split(os.environ.get("CXX", "c++"))
+
+
+def switch(name: str) -> bool | None:
+    """True to require a part, False to skip it, None to build it if that is possible."""
+    value = os.environ.get(name, "")
+    if value not in ("", "0", "1"):
+        raise SystemExit(f"{name} must be 0 or 1, got {value!r}")
+    return value == "1" if value else None
+
+
+def run(command: Sequence[str]) -> None:
+    result = subprocess.run(command, capture_output=True, text=True)
+    if result.returncode:
+        raise OSError(f"{shlex.join(command)}\n{result.stdout}{result.stderr}")
+
+
+def openmp_flags(folder: Path) -> list[str]:
+    # On macOS a second OpenMP runtime beside torch's aborts the process.
+    if sys.platform == "darwin":
+        return []
+    source = folder / "openmp.cpp"
+    source.write_text("#include <omp.h>\nint main() { return omp_get_max_threads() < 1; }\n")
+    try:
+        run([*CXX, "-fopenmp", str(source), "-o", str(folder / "openmp")])
+    except OSError:
+        return []
+    return ["-fopenmp"]
+
+
+def build_cpu(output: str, folder: Path) -> None:
+    flags = [*COMMON, *openmp_flags(folder), *shlex.split(os.environ.get("KANOPS_CXXFLAGS", ""))]
+    targets: list[tuple[str, int, list[str]]] = [("baseline", 16, [])]
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        flags.append("-DKANOPS_X86")
+        emulated = "-DKANOPS_EMULATE_AVX512" in flags
+        targets += [("avx2", 32, AVX2), ("avx512", 64, AVX2 if emulated else AVX512)]
+
+    # Baseline objects are linked first, so that theirs is the copy kept of any shared inline code.
+    units = [[f"csrc/cpu/{name}.cpp"] for name in ("runtime", "tiling", "targets")]
+    units.append(["csrc/cpu/module.cpp", *INCLUDES])
+    for name, width, isa in targets:
+        for real in ("float", "double"):
+            macros = [f"TARGET={name}_{real}", f"REAL={real}", f"VECTOR_BYTES={width}"]
+            units.append(["csrc/cpu/kernels.cpp", *isa, *(f"-DKANOPS_{m}" for m in macros)])
+
+    objects = [str(folder / f"{n}.o") for n in range(len(units))]
+    commands = [[*CXX, *flags, "-c", *u, "-o", o] for u, o in zip(units, objects, strict=True)]
+    with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS", os.cpu_count() or 1))) as pool:
+        list(pool.map(run, reversed(commands)))
+    run([*CXX, *flags, *SHARED, *objects, "-o", output])
+
+
+def find_nvcc() -> str | None:
+    home = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))
+    return shutil.which(os.environ.get("NVCC", "nvcc")) or shutil.which(home / "bin" / "nvcc")
+
+
+def build_cuda(output: str, folder: Path) -> None:
+    nvcc = find_nvcc()
+    if nvcc is None:
+        raise OSError("nvcc was not found on PATH or under CUDA_HOME")
+    archs = os.environ.get("KANOPS_CUDA_ARCHS", "80 90").split()
+    code = [f"-gencode=arch=compute_{a},code=sm_{a}" for a in archs]
+    code.append(f"-gencode=arch=compute_{archs[-1]},code=compute_{archs[-1]}")
+    # The runtime is linked statically and kept private: torch may have loaded another version.
+    host = ["-Xcompiler=-fPIC,-fvisibility=hidden", "-Xlinker=--exclude-libs,ALL"]
+    sources = ["csrc/cuda/launch.cu", "csrc/cuda/module.cpp"]
+    options = ["-std=c++17", "-O2", "--threads=0", "-shared"]
+    run([nvcc, *options, *host, *code, *INCLUDES, *sources, "-o", output])
+
+
+class BuildKernels(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        output = Path(self.get_ext_fullpath(extension.name))
+        output.parent.mkdir(parents=True, exist_ok=True)
+        log = output.with_name(f"{extension.name.split('.')[-1]}.log")
+        for stale in (output, log):
+            stale.unlink(missing_ok=True)
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                BUILDERS[extension.name](str(output), Path(folder))
+        except OSError as error:
+            if not extension.optional:
+                raise SystemExit(f"{extension.name} failed to build: {error}") from None
+            # pip hides the output of a build that succeeds, so the package reports this later.
+            log.write_text(str(error))
+            print(f"warning: installing without {extension.name}: {error}", file=sys.stderr)
+
+
+BUILDERS = {"kanops._C": build_cpu, "kanops._cuda": build_cuda}
+
+
+def extensions() -> list[Extension]:
+    cpu, cuda = switch("KANOPS_BUILD_CPU"), switch("KANOPS_BUILD_CUDA")
+    wanted = []
+    if cpu is not False:
+        wanted.append(Extension("kanops._C", [], optional=not cpu))
+    if cuda or (cuda is None and find_nvcc()):
+        wanted.append(Extension("kanops._cuda", [], optional=not cuda))
+    return wanted
+
+
+setup(ext_modules=extensions(), cmdclass={"build_ext": BuildKernels})

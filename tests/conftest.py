@@ -1,0 +1,54 @@
+import os
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from kanops import backends
+from kanops.backends.cpu import CpuBackend
+
+# Triton reads this when its kernels are defined.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+settings.register_profile(
+    "quick",
+    max_examples=12,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def seeded_and_quiet():
+    """Each test has the same random numbers and hears every fallback afresh."""
+    torch.manual_seed(0)
+    backends._announced.clear()
+
+
+@pytest.fixture
+def unwritten_is_nan():
+    """Fills fresh allocations with NaN, so that an output which no kernel wrote shows."""
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture(params=backends.load("cpu").extension.instruction_sets)
+def cpu(request, unwritten_is_nan):
+    """The CPU back end, on each instruction set that this machine has."""
+    backend = backends.load("cpu")
+    with mock.patch.dict(vars(backend), vars(CpuBackend(request.param))):
+        yield backend
+
+
+@pytest.fixture
+def threads():
+    """Sets the number of threads for one test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

@@ -1,0 +1,118 @@
+"""Every kind of layer, and the comparison that holds it to the float64 reference."""
+
+import copy
+import math
+from contextlib import contextmanager
+from functools import partial
+from unittest import mock
+
+import torch
+from torch import nn
+
+import kanops
+from kanops import backends
+from kanops.edges import WAVELETS
+from kanops.nn.base import EdgeLayer
+
+
+def uneven_spline(*args, **options):
+    layer = kanops.KANLinear(*args, **options)
+    steps = 0.15 + 0.5 * torch.rand(layer.grid.shape, dtype=torch.float64)
+    layer.grid.copy_(steps.cumsum(-1) - steps.sum(-1, keepdim=True) / 2)
+    return layer
+
+
+# A new layer joins every test by one line here.
+LAYERS = {
+    "spline": kanops.KANLinear,
+    **{f"spline-order{k}": partial(kanops.KANLinear, spline_order=k) for k in (1, 2, 4, 5)},
+    "spline-uneven": partial(uneven_spline, bias=True),
+    "spline-uneven-order5": partial(uneven_spline, grid_size=2, spline_order=5),
+    "spline-fine": partial(kanops.KANLinear, grid_size=32),
+    "spline-fine-uneven": partial(uneven_spline, grid_size=70, spline_order=2),
+    "spline-tanh": partial(
+        kanops.KANLinear, base_activation=nn.Tanh, enable_standalone_scale_spline=False
+    ),
+    "taylor": kanops.TaylorKANLinear,
+    "cheby": partial(kanops.ChebyKANLinear, degree=5, bias=False),
+    "jacobi": partial(kanops.JacobiKANLinear, a=0.5, b=1.5),
+    "fourier": partial(kanops.FourierKANLinear, frequencies=(0.5, 1.3, 4.0)),
+    "rbf": kanops.RBFKANLinear,
+    **{name: partial(kanops.WaveletKANLinear, wavelet=name) for name in WAVELETS},
+}
+EVERY_EXPERT = ("spline", "taylor", "cheby", "jacobi", "fourier", "rbf", "wavelet", "linear")
+MIXTURES = {
+    "mixture": partial(kanops.MixtureOfKAN, noisy=False),
+    "mixture-top1": partial(kanops.MixtureOfKAN, experts=("spline", "linear"), top_k=1, noisy=False),
+    "mixture-of-all": partial(kanops.MixtureOfKAN, experts=EVERY_EXPERT, top_k=3, noisy=False),
+}
+MODULES = LAYERS | MIXTURES
+FAMILIES = ("spline", "taylor", "cheby", "jacobi", "fourier", "rbf", "mexican_hat", "mixture")
+
+
+@torch.no_grad()
+def scramble(module):
+    """Parameters of unit size, so that no term is too small for an error in it to show."""
+    for name, parameter in module.named_parameters():
+        if name.endswith("scale"):
+            parameter.uniform_(0.7, 2).mul_(torch.randn_like(parameter).sign())
+        else:
+            parameter.normal_()
+    return module
+
+
+def make(name, inputs=5, outputs=3, **options):
+    return scramble(MODULES[name](inputs, outputs, **options))
+
+
+def step(module, x, dy):
+    """The output and every gradient, by name."""
+    x = x.detach().requires_grad_()
+    y = module(x)
+    wanted = {"x": x} | {n: p for n, p in module.named_parameters() if p.requires_grad}
+    grads = torch.autograd.grad(y, list(wanted.values()), dy.to(y))
+    return {"y": y.detach()} | dict(zip(wanted, grads, strict=True))
+
+
+def assert_within_rounding(actual, expected, dtype, terms, bases=8, what=""):
+    """Each element is a sum of `terms` unit-sized terms, so its size and its rounding error both
+    grow as sqrt(terms). A term takes some 16 roundings, and a rounding of x moves it in proportion
+    to the number of bases. Half precision sums in float32, so only its few casts count.
+    """
+    assert actual.shape == expected.shape, what
+    if not expected.numel():
+        return
+    size = max(float(expected.abs().max()), math.sqrt(terms))
+    roundings = 4 if dtype.itemsize == 2 else 16 * (bases + 4)
+    tolerance = roundings * torch.finfo(dtype).eps * size
+    error = float((actual.detach().cpu().double() - expected).abs().max())
+    assert error <= tolerance, f"{what}: off by {error:.3g}, allowed {tolerance:.3g}"
+
+
+@contextmanager
+def counting(backend):
+    """Yields spies that prove which of a back end's kernels ran."""
+    with (
+        mock.patch.object(backend, "forward", wraps=backend.forward) as forward,
+        mock.patch.object(backend, "backward", wraps=backend.backward) as backward,
+    ):
+        yield forward, backward
+
+
+def assert_matches_reference(module, x, backend="cpu"):
+    """Runs a training step on a back end, and compares every result with the float64 reference."""
+    dy = torch.randn(*x.shape[:-1], module.out_features).to(x.dtype)
+    exact = copy.deepcopy(module).cpu().double()
+    with kanops.backend("reference"):
+        expected = step(exact, x.cpu().double(), dy)
+    with kanops.backend(backend), counting(backends.load(backend)) as (forward, backward):
+        actual = step(module, x, dy)
+    assert (forward.called and backward.called) or not x.numel(), "the kernels did not run"
+
+    edges = [m._edges() for m in module.modules() if isinstance(m, EdgeLayer)]
+    bases = max(e.weight.shape[-1] if e.table is not None else 8 for e in edges)
+    rows = x.numel() // module.in_features
+    for name, value in actual.items():
+        terms = {"y": module.in_features, "x": module.out_features}.get(name, rows)
+        assert_within_rounding(value, expected[name], x.dtype, terms, bases, name)
+    assert actual["y"].dtype == x.dtype
