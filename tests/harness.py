@@ -13,6 +13,8 @@ import kanops
 from kanops import backends
 from kanops.edges import WAVELETS
 from kanops.nn.base import EdgeLayer
+from kanops.ops.route import select_on
+from kanops.reference.route import route as reference_route
 
 
 def uneven_spline(*args, **options):
@@ -116,3 +118,13 @@ def assert_matches_reference(module, x, backend="cpu"):
         terms = {"y": module.in_features, "x": module.out_features}.get(name, rows)
         assert_within_rounding(value, expected[name], x.dtype, terms, bases, name)
     assert actual["y"].dtype == x.dtype
+
+
+def assert_routes_like_reference(backend, device="cpu"):
+    for rows, experts, top_k in [(1, 1, 1), (7, 5, 5), (700, 8, 2), (4200, 3, 1), (40, 37, 4)]:
+        logits = torch.randn(rows, experts).round(decimals=1)  # with ties
+        logits[torch.rand(rows, experts) < 0.1] = torch.nan
+        logits[0], logits[-1, 0] = -torch.inf, torch.inf
+        results = select_on(backend, logits.to(device), top_k)
+        for actual, expected in zip(results, reference_route(logits, top_k), strict=True):
+            assert torch.equal(actual.cpu(), expected)

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 import torch
-from harness import FAMILIES, LAYERS, MODULES, assert_matches_reference, counting, make, step
+from harness import FAMILIES, LAYERS, MODULES, assert_matches_reference, assert_routes_like_reference, counting, make, step
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -144,3 +144,13 @@ def test_the_environment_forces_an_instruction_set(isa, printed):
     environment = os.environ | {"KANOPS_ISA": isa}
     result = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert printed in result.stdout + result.stderr
+
+
+def test_routing():
+    assert_routes_like_reference(kanops.backends.load("cpu"))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("name", LAYERS)
+def test_half_precision(name, dtype):
+    assert_matches_reference(make(name, 300, 20, dtype=dtype), torch.randn(70, 300, dtype=dtype))

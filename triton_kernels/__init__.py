@@ -1,0 +1,1 @@
+"""Triton kernels and their launchers. They import nothing else of kanops and check nothing."""

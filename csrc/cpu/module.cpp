@@ -21,12 +21,7 @@ PYBIND11_MODULE(_C, module) {
     return int(run_layer(usable_targets().at(target), is_double, backward, words, threads));
   }, without_gil);
 
-  module.def("route", [](bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen, Index pairs, Index bounds, int threads) {
-    const auto run = [&](auto* values) {
-      route(values, rows, experts, top_k, reinterpret_cast<Index*>(chosen), reinterpret_cast<Index*>(pairs), reinterpret_cast<Index*>(bounds), threads);
-    };
-    is_double ? run(reinterpret_cast<double*>(logits)) : run(reinterpret_cast<float*>(logits));
-  }, without_gil);
+  module.def("route", run_route, without_gil);
 
   module.def("burn_fmas", [](std::size_t target, Index rounds, int threads) {
     return usable_targets().at(target).f32.burn_fmas(rounds, threads);

@@ -25,4 +25,12 @@ void route(const T* logits, Index rows, Index experts, Index top_k, Index* chose
   for (Index p = 0; p < rows * top_k; ++p) pairs[next[chosen[p]]++] = p;
 }
 
+inline void run_route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen, Index pairs, Index bounds, int threads) {
+  const auto indices = [](Index address) { return reinterpret_cast<Index*>(address); };
+  const auto run = [&](const auto* values) {
+    route(values, rows, experts, top_k, indices(chosen), indices(pairs), indices(bounds), threads);
+  };
+  is_double ? run(reinterpret_cast<double*>(logits)) : run(reinterpret_cast<float*>(logits));
+}
+
 }  // namespace kanops

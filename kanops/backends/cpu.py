@@ -5,7 +5,7 @@ import os
 import torch
 from torch import Tensor
 
-from kanops.backends.native import NativeBackend, import_extension
+from kanops.backends.native import NativeBackend, import_extension, route_words
 from kanops.edges import Edges
 
 ENGINES = ("direct", "dense", "sparse")
@@ -34,14 +34,7 @@ class CpuBackend(NativeBackend):
         )
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
-        self.extension.route(
-            logits.dtype is torch.float64,
-            logits.data_ptr(),
-            *logits.shape,
-            chosen.shape[1],
-            *(t.data_ptr() for t in (chosen, pairs, bounds)),
-            torch.get_num_threads(),
-        )
+        self.extension.route(*route_words(logits, chosen, pairs, bounds), torch.get_num_threads())
 
 
 def create() -> CpuBackend:

@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+import torch
 from torch import Tensor
 
 import kanops
@@ -66,3 +67,8 @@ def _words(
         first = bounds.data_ptr() + rows.expert * bounds.element_size()
         listed = (pairs.data_ptr(), first, gates.shape[1], gates.data_ptr(), _address(rows.kept))
     return (edges.kind, edges.variant, *sizes, *tensors, x.data_ptr(), y.data_ptr(), *listed)
+
+
+def route_words(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> tuple[int, ...]:
+    results = (t.data_ptr() for t in (chosen, pairs, bounds))
+    return logits.dtype is torch.float64, logits.data_ptr(), *logits.shape, chosen.shape[1], *results

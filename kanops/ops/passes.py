@@ -111,7 +111,7 @@ def reference_forward(x: Tensor, experts: Experts, routing: Routing | None) -> T
 
 
 def reference_backward(
-    x: Tensor, experts: Experts, routing: Routing | None, dy: Tensor, wanted: Sequence[bool]
+    x: Tensor, experts: Experts, routing: Routing | None, dy: Tensor, wanted: Sequence[bool], in_operator: bool = False
 ) -> list[Tensor | None]:
     """Like `backward`, but differentiable."""
     layout, tensors = flatten(experts)
@@ -128,6 +128,14 @@ def reference_backward(
 
     if not positions:
         return [None] * len(inputs)
-    pull_back = torch.func.vjp(function, *(inputs[n] for n in positions))[1]
-    grads = dict(zip(positions, pull_back(dy), strict=True))
+    values = [t for n, t in enumerate(inputs) if n in positions and t is not None]
+    if in_operator or torch._C._are_functorch_transforms_active():  # autograd is switched off there
+        pulled = torch.func.vjp(function, *values)[1](dy)
+    else:
+        differentiable = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Fresh aliases: x may itself depend on the weights, and that path is not ours.
+            values = [t.view_as(t) for t in values]
+            pulled = torch.autograd.grad(function(*values), values, dy, create_graph=differentiable)
+    grads = dict(zip(positions, pulled, strict=True))
     return [grads.get(n) for n in range(len(inputs))]

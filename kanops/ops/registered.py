@@ -80,7 +80,7 @@ def layer_backward_op(
     x, experts, routing = _unpack(tensors, present, layout, indices)
     chosen = choose_all(x, experts)
     if chosen is None:
-        grads = passes.reference_backward(x, experts, routing, dy, wanted)
+        grads = passes.reference_backward(x, experts, routing, dy, wanted, in_operator=True)
         return [g.clone(memory_format=torch.contiguous_format) for g in grads if g is not None]
     grads = passes.backward(chosen, x, experts, routing, kept, dy, wanted)
     return [g for g in grads if g is not None]

@@ -1,0 +1,59 @@
+"""From a preset and windows to a trained model."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kanops.forecast.presets import Preset
+from kanops.forecast.training import History, Session, train
+from kanops.forecast.windows import Windows
+from kanops.models.base import ForecastModel
+
+_SAMPLE_VALUES = 1 << 23  # held at once for a model's data-dependent start
+
+
+@dataclass(frozen=True)
+class Task:
+    train: Windows
+    validation: Windows
+    series: Tensor  # (time, channels) training values in time order, to read settings from
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: ForecastModel
+    settings: dict[str, Any]  # every constructor argument after the three sizes
+    history: History
+
+
+def complete_settings(preset: Preset, series: Tensor, lookback: int) -> dict[str, Any]:
+    parameters = list(inspect.signature(preset.model).parameters.values())[3:]
+    defaults = {p.name: p.default for p in parameters}
+    if unknown := set(preset.settings) - set(defaults):
+        raise ValueError(
+            f"{preset.model.__name__} has no setting {', '.join(sorted(unknown))}; "
+            f"it has {', '.join(defaults) or 'none'}"
+        )
+    return defaults | preset.model.settings_from(series, lookback) | preset.settings
+
+
+def fit(preset: Preset, task: Task, seed: int, session: Session, device: str = "cpu") -> Fitted:
+    """Leaves the caller's random state as it was."""
+    windows, target = task.train, torch.device(device)
+    if target.type == "cuda" and not torch.cuda.is_available():
+        raise ValueError(f"device is {device!r}, but torch sees no GPU; use cpu")
+    sizes = (windows.lookback, windows.horizon, windows.values.shape[1])
+    settings = complete_settings(preset, task.series, windows.lookback)
+    with torch.random.fork_rng([target] if target.type == "cuda" else []), torch.enable_grad():
+        torch.manual_seed(seed)
+        model = preset.model(*sizes, **settings).float()
+        sample = windows.thinned(max(8, _SAMPLE_VALUES // (sum(sizes[:2]) * sizes[2])))[:]
+        # A filled target is no evidence, so the start sees it as "not a number".
+        y = sample.y if sample.scored is None else sample.y.masked_fill(~sample.scored, torch.nan)
+        model.initialize(sample.x, y, sample.start)
+        del sample, y
+        history = train(model.to(target), windows, task.validation, preset.recipe, seed, session)
+    return Fitted(model.eval(), settings, history)

@@ -1,0 +1,125 @@
+"""Removing edges and nodes."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kanops.interpret import tracing
+from kanops.interpret.attribution import coefficient_norms, edge_moments, node_scores
+from kanops.interpret.tracing import Data
+from kanops.nn.base import EdgeLayer
+
+
+class PrunedLayer(NamedTuple):
+    layer: str
+    pruned: int
+    preserved: int
+    total: int
+
+    @property
+    def ratio(self) -> float:
+        return self.pruned / self.total
+
+
+@dataclass(frozen=True)
+class PruningTable:
+    """Edge counts for each layer. Print it for a table."""
+
+    rows: list[PrunedLayer]
+
+    def __str__(self) -> str:
+        width = max(len("layer"), *(len(row.layer) for row in self.rows))
+        lines = [f"{'layer':{width}}  {'pruned':>9}  {'preserved':>9}  {'total':>9}  {'ratio':>7}"]
+        for row in self.rows:
+            counts = "".join(f"  {count:9,}" for count in row[1:])
+            lines.append(f"{row.layer:{width}}{counts}  {row.ratio:7.2%}")
+        return "\n".join(lines)
+
+
+def live_edges(layer: EdgeLayer) -> Tensor:
+    if layer.edge_mask is not None:
+        return layer.edge_mask != 0
+    return layer._all_edges().weight.new_ones(layer.edge_shape, dtype=torch.bool)
+
+
+@torch.no_grad()
+def prune(
+    model: nn.Module, x: Data, threshold: float = 1e-2, by: str = "edge", score: str = "data"
+) -> PruningTable:
+    """Prunes `model` in place, and counts what is left.
+
+    An edge's score is the standard deviation of its values on x or, with `score="coefficients"`,
+    iTFKAN's mean square coefficient. Edges under `threshold` become zero and stay so through
+    training, saving and loading. Their mean value on x moves into the layer's bias; in a layer
+    without one, the score is the root mean square instead, so that a constant edge survives.
+
+    `by="node"` removes the hidden nodes of a `KAN` or an `nn.Sequential` that have no edge in, or
+    none out, above the threshold. The layers shrink and get new parameters: make a new optimiser.
+    """
+    if by not in ("edge", "node") or score not in ("data", "coefficients"):
+        raise ValueError(f"by is edge or node, and score is data or coefficients; got {by}, {score}")
+    if not threshold >= 0:
+        raise ValueError(f"threshold must be 0 or more, got {threshold}")
+    layers, inputs = tracing.edge_layers(model), tracing.layer_inputs(model, x)
+    totals = {name: live_edges(layer).numel() for name, layer in layers.items()}
+    means, scores = {}, {}
+    for name, layer in layers.items():
+        means[layer], spread = edge_moments(layer, inputs.get(name))
+        on_data = spread if _has_bias(layer) else torch.hypot(spread, means[layer])
+        scores[layer] = on_data if score == "data" else coefficient_norms(layer)
+
+    if by == "edge":
+        for layer in layers.values():
+            _cut(layer, scores[layer] < threshold, means[layer])
+    else:
+        _remove_nodes(model, scores, means, threshold)
+    left = {name: int(live_edges(layer).sum()) for name, layer in layers.items()}
+    return PruningTable([PrunedLayer(n, totals[n] - left[n], left[n], totals[n]) for n in layers])
+
+
+def _offset_parameter(layer: EdgeLayer) -> Tensor | None:
+    norm = getattr(layer, "norm", None)
+    return norm.bias if isinstance(norm, nn.BatchNorm1d) else layer.bias
+
+
+def _has_bias(layer: EdgeLayer) -> bool:
+    return _offset_parameter(layer) is not None
+
+
+def _cut(layer: EdgeLayer, gone: Tensor, means: Tensor) -> None:
+    lost, norm = (means * gone).sum(-1), getattr(layer, "norm", None)
+    if isinstance(norm, nn.BatchNorm1d) and norm.running_mean is not None:
+        # Batch statistics follow the cut by themselves; only the running mean has to be told.
+        norm.running_mean -= (lost / layer._norm_gain(norm)).nan_to_num()  # type: ignore[operator]
+    elif layer.bias is not None:
+        layer.bias += lost
+    layer.edge_mask = (live_edges(layer) & ~gone).to(means.dtype)
+
+
+def _remove_nodes(
+    model: nn.Module, scores: dict[EdgeLayer, Tensor], means: dict[EdgeLayer, Tensor], threshold: float
+) -> None:
+    uses = Counter(m for _, m in model.named_modules(remove_duplicate=False))
+    pairs = [p for chain in tracing.chains(model) for p in pairwise(chain) if uses[p[0]] == uses[p[1]] == 1]
+    if not pairs:
+        raise ValueError(
+            "by='node' needs layers that feed each other in a KAN or an nn.Sequential, and this "
+            "model has none; use by='edge'"
+        )
+    nodes, kept = node_scores(model, scores), {}
+    for layer, following in pairs:
+        strength = nodes[layer]
+        if not _has_bias(following):  # a silent node may still feed it a constant
+            offsets = means[following].abs().amax(-2)
+            strength = torch.maximum(strength, offsets)
+        strength = strength.view(-1, layer.out_features).amax(0)
+        kept[layer] = (strength >= threshold) | (strength == strength.max())
+        _cut(following, ~kept[layer].expand(following.edge_shape), means[following])
+    for layer, following in pairs:
+        layer.edge_mask = live_edges(layer).to(means[layer].dtype)
+        layer._keep_nodes("o", kept[layer].nonzero().squeeze(1))
+        following._keep_nodes("i", kept[layer].nonzero().squeeze(1))

@@ -1,0 +1,185 @@
+"""CycleKAN: learned cycles, a linear map that starts at its least-squares solution, and a KAN."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from kanops.models.base import ForecastModel
+from kanops.models.revin import RevIN
+from kanops.models.signal import find_periods
+from kanops.nn.mixture import MixtureOfKAN
+from kanops.nn.polynomial import ChebyKANLinear
+
+_HARMONICS = 24
+_EMBEDDING = 8
+_MIXED_POINTS = 16
+_MIXING_RANK = 16
+_DEGREE = 3
+
+
+class Cycle(nn.Module):
+    """One shape of `period` steps for each channel, as a sum of its first harmonics."""
+
+    waves: Tensor
+
+    def __init__(self, period: int, channels: int) -> None:
+        super().__init__()
+        self.period = period
+        harmonics = torch.arange(1, min(period // 2, _HARMONICS) + 1)
+        angle = 2 * math.pi / period * (harmonics.unsqueeze(1) * torch.arange(period) % period)
+        self.register_buffer("waves", torch.stack([angle.cos(), angle.sin()], 1).flatten(0, 1))
+        self.amplitudes = nn.Parameter(torch.zeros(channels, len(self.waves)))
+
+    def forward(self, start: Tensor, length: int) -> Tensor:
+        """(batch, channels, length) values from the steps in `start` on."""
+        repeated = (self.amplitudes @ self.waves).repeat(1, length // self.period + 2)
+        steps = (start % self.period).unsqueeze(1) + torch.arange(length, device=start.device)
+        return repeated.index_select(1, steps.flatten()).unflatten(1, steps.shape).transpose(0, 1)
+
+    def phase(self, start: Tensor) -> Tensor:
+        """(batch, 2): the cosine and sine of the place in the cycle."""
+        return self.waves[:2, start % self.period].T
+
+    def fit(self, windows: Tensor, start: Tensor) -> None:
+        steps = (start.unsqueeze(1) + torch.arange(windows.shape[-1], device=start.device)).flatten() % self.period
+        sums = windows.new_zeros(windows.shape[1], self.period)
+        sums.index_add_(1, steps, windows.transpose(0, 1).flatten(1))
+        shape = sums / torch.bincount(steps, minlength=self.period).clamp(min=1)
+        self.amplitudes.copy_(shape @ self.waves.T / self.waves.square().sum(1).clamp(min=1))
+
+
+class CycleKAN(ForecastModel):
+    """forecast = level + cycles + linear part + KAN correction.
+
+    The cycles are taken off the normalised window and added to the forecast. The correction
+    starts at zero. Beside what is left of the window it sees the window's level and scale, the
+    channel, the place in each cycle and a learned blend of the other channels' recent values.
+    `correction` is "kan", "mlp" (with as many parameters) or "none". With `periods`, forward needs
+    `start`.
+    """
+
+    pooling: Tensor
+
+    def __init__(
+        self,
+        lookback: int,
+        horizon: int,
+        channels: int,
+        periods: Sequence[int] = (),
+        hidden: int = 64,
+        experts: int = 1,
+        dropout: float = 0.1,
+        mix_channels: bool = True,
+        see_level: bool = True,
+        correction: str = "kan",
+    ) -> None:
+        super().__init__(lookback, horizon, channels)
+        if correction not in ("kan", "mlp", "none"):
+            raise ValueError(f"correction must be kan, mlp or none; got {correction!r}")
+        if any(period < 2 for period in periods):
+            raise ValueError(f"periods must be 2 or more, got {periods}")
+        self.revin = RevIN(channels, affine=False)
+        self.cycles = nn.ModuleList(Cycle(period, channels) for period in periods)
+        self.linear = nn.Linear(lookback, horizon, bias=False)
+        self.see_level = see_level
+        self.correction: nn.Module | None = None
+        self.mixing: nn.Module | None = None
+        if correction == "none":
+            return
+        self.embedding = nn.Parameter(0.5 * torch.randn(channels, _EMBEDDING))
+        features = lookback + 1 + see_level + _EMBEDDING + 2 * len(periods)
+        if mix_channels and channels > 1:
+            rank = min(channels, _MIXING_RANK)
+            self.mixing = nn.Sequential(nn.Linear(channels, rank, False), nn.Linear(rank, channels, False))
+            self.register_buffer("pooling", _recent_first_pooling(lookback))
+            features += self.pooling.shape[1]
+        self.correction = _correction(correction, features, hidden, horizon, experts, dropout)
+        self.balance_weight = 0.01 if experts > 1 else 0.0
+
+    @classmethod
+    def settings_from(cls, series: Tensor, lookback: int) -> dict[str, Any]:
+        return {"periods": find_periods(series)}
+
+    def _cycles(self) -> list[Cycle]:
+        return [cycle for cycle in self.cycles if isinstance(cycle, Cycle)]
+
+    def _cycle_sum(self, x: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The cycles over the look-back and over the horizon."""
+        length = self.lookback + self.horizon
+        if start is None and len(self.cycles):
+            raise ValueError("a CycleKAN with periods needs start, the step number of each window")
+        total = sum((cycle(start, length) for cycle in self.cycles), x.new_zeros(1, 1, length))
+        return total[..., : self.lookback], total[..., self.lookback :]
+
+    @torch.no_grad()
+    def initialize(self, x: Tensor, y: Tensor, start: Tensor) -> None:
+        """Cycles from the mean of each phase, then ridge regression in the data's own units."""
+        values, level, scale = self.revin(self._rows(x))
+        for cycle in self._cycles():
+            cycle.amplitudes.zero_()
+        for cycle in self._cycles():
+            cycle.fit(values - self._cycle_sum(x, start)[0], start)
+        past, future = self._cycle_sum(x, start)
+        inputs = (scale * (values - past)).flatten(0, 1).double()
+        targets = (y.mT - level - scale * future).flatten(0, 1).double()
+        self.linear.weight.copy_(_ridge(inputs, targets).T)
+
+    def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
+        values, level, scale = self.revin(x)
+        past, future = self._cycle_sum(x, start)
+        rest = values - past
+        parts = {"level": level, "linear": scale * self.linear(rest)}
+        if len(self.cycles):
+            parts["cycles"] = scale * future
+        if self.correction is not None:
+            features = [rest, 0.5 * scale.log(), self.embedding.expand(len(x), -1, -1)]
+            if self.see_level:
+                features.append(0.5 * level)
+            for cycle in self._cycles():
+                assert start is not None
+                features.append(cycle.phase(start).unsqueeze(1).expand(-1, self.channels, -1))
+            if self.mixing is not None:
+                features.append(self.mixing((rest @ self.pooling).mT).mT)
+            parts["correction"] = scale * self.correction(torch.cat(features, -1))
+        return parts
+
+
+def _ridge(inputs: Tensor, targets: Tensor) -> Tensor:
+    """Least squares, in which NaN targets take no part."""
+    known = ~targets.isnan()
+    useful = known.any(1)
+    inputs, targets, known = inputs[useful], targets[useful].nan_to_num(), known[useful]
+    # A few wild windows would otherwise own the squared error.
+    size = torch.cat([inputs, targets], 1).square().mean(1, keepdim=True) + 1e-12
+    weighted = inputs * (size.flatten().quantile(0.98) / size).clamp(max=1)
+    gram = weighted.T @ inputs
+    gram.diagonal().add_(gram.diagonal().mean() * (1e-3 + len(gram) / len(inputs)) + 1e-9)
+    solution = torch.linalg.solve(gram, weighted.T @ targets)
+    for _ in range(0 if known.all() else 4):  # EM: an unknown target is the fit's own value
+        solution = torch.linalg.solve(gram, weighted.T @ torch.where(known, targets, inputs @ solution))
+    return solution
+
+
+def _recent_first_pooling(lookback: int) -> Tensor:
+    """Means over stretches of the window that grow longer into the past."""
+    ages = torch.arange(lookback, 0, -1).log() / math.log(lookback + 1)
+    members = functional.one_hot((ages * _MIXED_POINTS).long().unique(return_inverse=True)[1])
+    return members / members.sum(0)
+
+
+def _correction(kind: str, inputs: int, hidden: int, outputs: int, experts: int, dropout: float) -> nn.Module:
+    last: nn.Linear | ChebyKANLinear
+    if kind == "mlp":
+        width = round((_DEGREE + 1) * hidden * (experts * inputs + outputs) / (inputs + outputs))
+        first, last = nn.Sequential(nn.Linear(inputs, width), nn.GELU()), nn.Linear(width, outputs)
+    else:
+        layers = [ChebyKANLinear(inputs, hidden, _DEGREE) for _ in range(experts)]
+        mixed = layers[0] if experts == 1 else MixtureOfKAN(inputs, hidden, layers, top_k=2)
+        first, last = nn.Sequential(mixed), ChebyKANLinear(hidden, outputs, _DEGREE)
+    for parameter in last.parameters():
+        nn.init.zeros_(parameter)
+    return nn.Sequential(*first, nn.Dropout(dropout), last)

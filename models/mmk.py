@@ -1,0 +1,93 @@
+"""MMK: Han et al., "Are KANs Effective for Multivariate Time Series Forecasting?"."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from kanops.models.base import ForecastModel
+from kanops.models.revin import RevIN
+from kanops.nn.mixture import MixtureOfKAN
+from kanops.nn.polynomial import PolynomialLayer, TaylorKANLinear
+from kanops.reference.layer import basis
+
+
+class MoKBlock(nn.Module):
+    """Dropout(BatchNorm(h + MoK(h))). Where the width changes, h goes through a linear map."""
+
+    def __init__(self, mixture: MixtureOfKAN, dropout: float) -> None:
+        super().__init__()
+        inputs, outputs = mixture.in_features, mixture.out_features
+        self.mixture = mixture
+        self.skip = nn.Identity() if inputs == outputs else nn.Linear(inputs, outputs, bias=False)
+        self.norm = nn.BatchNorm1d(outputs)
+        self.dropout = nn.Dropout(dropout)
+
+    def forward(self, h: Tensor) -> Tensor:
+        return self.dropout(self.norm(self.skip(h) + self.mixture(h)))
+
+
+class MMK(ForecastModel):
+    """RevIN around stacked MoK blocks and a last MoK layer, with noisy top-k gates.
+
+    The experts and widths are the authors': two cubic Taylor and two Jacobi experts of degree 4.
+    The paper prints the pre-sampling variance as Var[F(x)] / Var[x]. Keeping the variance needs
+    its inverse, over the fan-in, and that is what `initialize` uses.
+    """
+
+    def __init__(
+        self,
+        lookback: int,
+        horizon: int,
+        channels: int,
+        hidden: Sequence[int] = (64, 64),
+        experts: Sequence[str] = ("taylor", "taylor", "jacobi", "jacobi"),
+        top_k: int = 2,
+        dropout: float = 0.1,
+        balance_weight: float = 1.0,
+        pre_sampling: bool = True,
+    ) -> None:
+        super().__init__(lookback, horizon, channels)
+        self.balance_weight, self.pre_sampling = balance_weight, pre_sampling
+
+        def mixture(inputs: int, outputs: int) -> MixtureOfKAN:
+            built = [TaylorKANLinear(inputs, outputs, 3) if e == "taylor" else e for e in experts]
+            return MixtureOfKAN(inputs, outputs, built, top_k)
+
+        widths = [lookback, *hidden]
+        self.revin = RevIN(channels)
+        self.blocks = nn.Sequential(*(MoKBlock(mixture(*w), dropout) for w in pairwise(widths)))
+        self.head = mixture(widths[-1], horizon)
+
+    @torch.no_grad()
+    def initialize(self, x: Tensor, y: Tensor, start: Tensor) -> None:
+        """Pre-sampling: draws each layer's weights for the inputs that really reach it."""
+        if not self.pre_sampling:
+            return
+        h = self.revin(self._rows(x)).values.flatten(0, 1)
+        h = h[:: len(h) // 8192 + 1]
+        for block in self.blocks.children():
+            assert isinstance(block, MoKBlock)
+            _pre_sample(block.mixture, h)
+            h = block.skip(h) + block.mixture(h)
+            h = (h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt()
+        _pre_sample(self.head, h)
+
+    def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
+        window = self.revin(x)
+        shape = self.head(self.blocks(window.values.flatten(0, 1))).unflatten(0, x.shape[:2])
+        return {"level": window.level, "experts": window.scale * shape}
+
+
+def _pre_sample(mixture: MixtureOfKAN, x: Tensor) -> None:
+    """Gives each polynomial expert's output mean 0 and a third of the variance of x, as nn.Linear
+    has. Higher degrees get less of it, since their tails are heavier than a sample shows."""
+    for expert in mixture.experts:
+        if isinstance(expert, PolynomialLayer):
+            variance, mean = torch.var_mean(basis(x, expert._edges()), 0, correction=0)
+            share = torch.arange(expert.degree + 1).to(x).clamp(min=1) ** -6
+            wanted = x.var(correction=0) / 3 * share / share[1:].sum() / expert.in_features
+            expert.weight.normal_().mul_(torch.where(variance > 1e-8, wanted / variance, 0).sqrt())
+            if expert.bias is not None:
+                expert.bias.copy_(-(expert.weight * mean).sum((1, 2)))
