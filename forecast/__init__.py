@@ -1,0 +1,13 @@
+"""Forecasting from files and frames. Needs the `forecast` extra."""
+
+try:
+    from kanops.forecast.drift import detect_drift
+    from kanops.forecast.forecaster import Forecaster
+    from kanops.forecast.reading.series import read_series
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"kanops.forecast needs {error.name}. In the kanops checkout, run: pip install '.[forecast]'",
+        name=error.name,
+    ) from error
+
+__all__ = ["Forecaster", "detect_drift", "read_series"]

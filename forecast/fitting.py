@@ -1,6 +1,7 @@
 """From a preset and windows to a trained model."""
 
 import inspect
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ _SAMPLE_VALUES = 1 << 23  # held at once for a model's data-dependent start
 @dataclass(frozen=True)
 class Task:
     train: Windows
-    validation: Windows
+    validation: Windows | None
     series: Tensor  # (time, channels) training values in time order, to read settings from
 
 
@@ -40,11 +41,18 @@ def complete_settings(preset: Preset, series: Tensor, lookback: int) -> dict[str
     return defaults | preset.model.settings_from(series, lookback) | preset.settings
 
 
+def usable_device(name: str) -> torch.device:
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+        raise ValueError(f"device must be cpu, cuda or cuda:N; got {name!r}")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"device is {name!r}, but torch sees {torch.cuda.device_count()} GPUs; use cpu")
+    return device
+
+
 def fit(preset: Preset, task: Task, seed: int, session: Session, device: str = "cpu") -> Fitted:
     """Leaves the caller's random state as it was."""
-    windows, target = task.train, torch.device(device)
-    if target.type == "cuda" and not torch.cuda.is_available():
-        raise ValueError(f"device is {device!r}, but torch sees no GPU; use cpu")
+    windows, target = task.train, usable_device(device)
     sizes = (windows.lookback, windows.horizon, windows.values.shape[1])
     settings = complete_settings(preset, task.series, windows.lookback)
     with torch.random.fork_rng([target] if target.type == "cuda" else []), torch.enable_grad():

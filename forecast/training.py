@@ -20,6 +20,7 @@ from kanops.forecast.losses import LOSSES
 from kanops.forecast.windows import Batch, Windows
 from kanops.interpret.pruning import prune
 from kanops.models.base import ForecastModel
+from kanops.nn.base import whole_number
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Recipe:
     schedule: str = "cosine"  # or "halve", after each epoch
     weight_decay: float = 1e-5
     patience: int = 3
-    loss: str = "mse"
+    loss: str = "mse_and_mae"
     criterion: str = "mse"  # chooses the epoch, on validation data
     averaging: float = 0.99  # decay of the running average of the weights; 0 for none
     validation_rows: int = 7000  # windows times channels
@@ -40,12 +41,22 @@ class Recipe:
     prune_below: float = 0.0  # if set, prunes edges half-way and trains on
     max_seconds: float = math.inf
 
+    def __post_init__(self) -> None:
+        for name in ("batch", "steps_per_epoch", "patience", "validation_rows"):
+            whole_number(name, getattr(self, name))
+        whole_number("epochs", self.epochs, least=0)
+        choices = {"schedule": ("cosine", "halve"), "optimizer": ("adamw", "lbfgs")}
+        for name, allowed in (choices | dict.fromkeys(("loss", "criterion"), tuple(LOSSES))).items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {', '.join(allowed)}; got {getattr(self, name)!r}")
+
 
 @dataclass
 class History:
     validation: list[float] = field(default_factory=list)  # the first is before training
     best_epoch: int = 0
     capped: bool = False
+    snapshots: list[dict[str, Tensor]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -54,7 +65,7 @@ class Session:
 
     progress: bool = False
     checkpoint: Path | None = None
-    on_epoch: Callable[[int, ForecastModel, float], None] | None = None
+    snapshots: bool = False
     clock: Callable[[], float] = time.perf_counter
 
 
@@ -62,6 +73,14 @@ def rank_and_size() -> tuple[int, int]:
     if distributed.is_available() and distributed.is_initialized():
         return distributed.get_rank(), distributed.get_world_size()
     return 0, 1
+
+
+def agree(*values: float) -> list[float]:
+    """The first rank's values, so that all ranks decide alike."""
+    shared = list(values)
+    if rank_and_size()[1] > 1:
+        distributed.broadcast_object_list(shared)
+    return shared
 
 
 def device_of(model: nn.Module) -> torch.device:
@@ -158,13 +177,6 @@ class _Run:
                 torch._foreach_lerp_(averaged, current, 1 - decay)
             bar.update()
 
-    def agree(self, *values: float) -> list[float]:
-        """The first rank's values, so that all ranks stop together."""
-        shared = list(values)
-        if self.ranks > 1:
-            distributed.broadcast_object_list(shared)
-        return shared
-
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.recipe, self.seed, self.ranks)).encode())
         windows = self.windows
@@ -190,19 +202,19 @@ def _read_checkpoint(path: Path | None, fingerprint: str) -> dict[str, Any] | No
 def train(
     model: ForecastModel,
     windows: Windows,
-    validation: Windows,
+    validation: Windows | None,
     recipe: Recipe,
     seed: int = 0,
     session: Session = Session(),  # noqa: B008 - frozen
 ) -> History:
-    """Trains `model` and leaves it at its best epoch on `validation`, in eval mode."""
+    """Trains `model`, and leaves it in eval mode at its best epoch on `validation` (else its last)."""
     history = History()
     if not any(p.requires_grad for p in model.parameters()):
         return history
     began = session.clock()
     run = _Run(model, windows, recipe, seed)
-    validation = validation.thinned(max(64, recipe.validation_rows // model.channels))
-    fingerprint = run.fingerprint() if session.checkpoint else ""
+    validation = validation and validation.thinned(max(64, recipe.validation_rows // model.channels))
+    fingerprint = f"{run.fingerprint()} {session.snapshots}" if session.checkpoint else ""
     best = copy.deepcopy(model.state_dict())
     if saved := _read_checkpoint(session.checkpoint, fingerprint):
         model.load_state_dict(saved["model"])
@@ -228,15 +240,15 @@ def train(
                 run.optimizer = run.new_optimizer()
             if epoch:
                 run.epoch(epoch, bar)
-            (loss,) = score(run.average, validation, recipe.criterion)
-            loss, seconds = run.agree(loss, session.clock() - began)
+            (loss,) = score(run.average, validation, recipe.criterion) if validation else (0.0,)
+            loss, seconds = agree(loss, session.clock() - began)
             history.validation.append(loss)
             history.capped = seconds > recipe.max_seconds and epoch < recipe.epochs
-            if epoch in (0, prune_at) or loss < history.validation[history.best_epoch]:
+            if not validation or epoch in (0, prune_at) or loss < history.validation[history.best_epoch]:
                 history.best_epoch, best = epoch, copy.deepcopy(run.average.state_dict())
-            bar.set_postfix_str(f"epoch {epoch}, validation {loss:.4f}")
-            if session.on_epoch:
-                session.on_epoch(epoch, run.average, loss)
+            bar.set_postfix_str(f"epoch {epoch}, validation {loss:.4f}" if validation else f"epoch {epoch}")
+            if session.snapshots:
+                history.snapshots.append(copy.deepcopy(run.average.state_dict()))
             if session.checkpoint and run.rank == 0:
                 states = {"model": model, "average": run.average, "optimizer": run.optimizer}
                 saved = {name: part.state_dict() for name, part in states.items()}  # type: ignore[attr-defined]

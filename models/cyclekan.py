@@ -72,7 +72,7 @@ class CycleKAN(ForecastModel):
         periods: Sequence[int] = (),
         hidden: int = 64,
         experts: int = 1,
-        dropout: float = 0.1,
+        dropout: float = 0.3,
         mix_channels: bool = True,
         see_level: bool = True,
         correction: str = "kan",

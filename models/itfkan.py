@@ -67,6 +67,12 @@ class PriorGuidedKAN(nn.Module):
         self.first = TaylorEdges(length, max(1, length - fixed))
         self.second = TaylorEdges(self.first.out_features + fixed, length)
 
+    def links(self) -> list[tuple[EdgeLayer, EdgeLayer, int]]:
+        """For kanops.interpret: which layer feeds which, from which of its inputs on."""
+        if self.injected is None:
+            return [(self.first, self.second, 0)]
+        return [(self.injected, self.second, 0), (self.first, self.second, self.injected.out_features)]
+
     def forward(self, x: Tensor) -> Tensor:
         h = self.first(x)
         return self.second(h if self.injected is None else torch.cat([self.injected(x), h], -1))
@@ -144,7 +150,7 @@ class ITFKAN(ForecastModel):
     def penalty(self) -> Tensor:
         """Equation 13: the mean square of each edge's Taylor coefficients, summed."""
         layers = [m for m in self.modules() if isinstance(m, TaylorEdges)]
-        return self.sparsity_weight / 2 * torch.stack([m.weight.square().sum() for m in layers]).sum()
+        return self.sparsity_weight / 2 * sum((m.weight.square().sum() for m in layers), torch.zeros(()))
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)

@@ -1,0 +1,164 @@
+"""What each subcommand does. Results go to standard output and progress to standard error."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import distributed
+
+from kanops.doctor import examine
+from kanops.forecast import datasets, protocol
+from kanops.forecast.drift import detect_drift
+from kanops.forecast.files import atomically, csv_text
+from kanops.forecast.fitting import usable_device
+from kanops.forecast.forecaster import Forecaster
+from kanops.forecast.intervals import checked_levels
+from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.series import Series, read
+from kanops.forecast.reading.timeline import Timeline
+from kanops.forecast.training import Session, rank_and_size
+
+
+def _read(arguments: Namespace, timeline: Timeline | None = None) -> Series:
+    options = ReadOptions(**{f.name: getattr(arguments, f.name) for f in fields(ReadOptions)})
+    return read(arguments.file, options, timeline)
+
+
+def _print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result, allow_nan=False))
+
+
+@contextmanager
+def _ranks(device: str) -> Iterator[str]:
+    """Under torchrun, joins the other processes. Yields this one's device."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield device
+        return
+    on_gpu = usable_device(device).type == "cuda"
+    if on_gpu:
+        device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
+        torch.cuda.set_device(device)
+    distributed.init_process_group("nccl" if on_gpu else "gloo")
+    try:
+        yield device
+    finally:
+        distributed.destroy_process_group()
+
+
+def _write_forecast(folder: Path, history: Series, table: pd.DataFrame, source: Path | None) -> None:
+    from kanops.forecast.plotting import save_plot  # matplotlib takes a second to import
+
+    _refuse_overwriting(folder, source)
+    with atomically(folder / "forecast.csv") as partial:
+        partial.write_bytes(csv_text(table).encode())
+    save_plot(history.tail(4 * len(table) + 60).frame(), table, folder / "forecast.png")
+
+
+def _refuse_overwriting(folder: Path, source: Path | None) -> None:
+    if source and source.resolve() == (folder / "forecast.csv").resolve():
+        raise ValueError(f"the forecast would overwrite {source}; choose another --out")
+
+
+def forecast(arguments: Namespace) -> None:
+    """Fit a model to a file, and write forecast.csv, forecast.png and model.safetensors."""
+    out, levels, series = arguments.out, checked_levels(arguments.level), _read(arguments)
+    _refuse_overwriting(out, arguments.file)
+    out.mkdir(parents=True, exist_ok=True)
+    with _ranks(arguments.device) as device:
+        sizes = (arguments.horizon, arguments.model, arguments.lookback, arguments.seed)
+        forecaster = Forecaster(*sizes, settings=dict(arguments.set), device=device)
+        forecaster.fit(series, arguments.target, checkpoints=out, snapshots=arguments.snapshots)
+        if rank_and_size()[0] > 0:
+            return
+    forecaster.save(out / "model.safetensors")
+    _write_forecast(out, series, forecaster.predict(level=levels), arguments.file)
+    for stage in ("backtest", "final"):
+        for leftover in out.glob(f"*{stage}.checkpoint"):
+            if leftover.name == f"{stage}.checkpoint" or leftover.name.startswith("."):
+                leftover.unlink()
+    print(forecaster.backtest().to_string(index=False, float_format="{:.4g}".format, max_rows=30))
+    print(f"wrote forecast.csv, forecast.png and model.safetensors to {out}")
+
+
+def predict(arguments: Namespace) -> None:
+    """Forecast with a saved model, from the newer history in a file if one is given."""
+    forecaster = Forecaster.load(arguments.model, device=arguments.device)
+    history = forecaster._state.history
+    series = None if arguments.file is None else _read(arguments, history.timeline)
+    table = forecaster.predict(series, arguments.level)
+    if arguments.out:
+        _write_forecast(arguments.out, series or history, table, arguments.file)
+        print(f"wrote forecast.csv and forecast.png to {arguments.out}")
+    else:
+        sys.stdout.write(csv_text(table))
+
+
+def evaluate(arguments: Namespace) -> None:
+    """Train a model on a benchmark data set, and score it by the papers' protocol."""
+    name = datasets.canonical(arguments.dataset)
+    benchmark = protocol.load_benchmark(name, arguments.horizon, arguments.lookback, arguments.data_dir)
+    chosen = protocol.preset_for(arguments.model, name, benchmark).changed(**dict(arguments.set))
+    with _ranks(arguments.device) as device:
+        result = protocol.evaluate(benchmark, chosen, arguments.seed, Session(progress=True), device)
+        if rank_and_size()[0] > 0:
+            return
+    if arguments.json:
+        _print_json({"dataset": name, "model": arguments.model} | result)
+        return
+    scores = [f"{key} {result[key]:.3f}" for key in ("mse", "mae", "smape", "mase", "owa") if key in result]
+    print(f"{name}, {arguments.model}, horizon {result['horizon']}: {', '.join(scores)} on {result['windows']:,} windows in {result['seconds']} s")
+
+
+def inspect(arguments: Namespace) -> None:
+    """Show how a file is read."""
+    summary = _read(arguments).summary()
+    if arguments.json:
+        _print_json(summary)
+        return
+    print(f"{summary['rows']:,} rows from {summary['start']} to {summary['end']}, frequency {summary['frequency'] or 'none'}")
+    table = pd.DataFrame({"mean": summary["means"], "missing": summary["missing"]})
+    print(table.to_string(float_format="{:.6g}".format, max_rows=60))
+    print(*(f"note: {note}" for note in summary["notes"]), sep="\n")
+
+
+def explain(arguments: Namespace) -> None:
+    """Write an interactive report on a saved model."""
+    from kanops.forecast.report.page import write_report
+
+    if arguments.out.resolve() == arguments.model.resolve():
+        raise ValueError(f"the report would overwrite {arguments.model}; choose another --out")
+    write_report(Forecaster.load(arguments.model), arguments.out)
+    print(f"wrote {arguments.out}")
+
+
+def drift(arguments: Namespace) -> None:
+    """Find where the dynamics of a file's series change."""
+    series = _read(arguments)
+    for note in series.notes:
+        print(f"note: {note}", file=sys.stderr)
+    found = detect_drift(series, arguments.window, arguments.lags, columns=arguments.column)
+    if arguments.json:
+        _print_json(asdict(found))
+        return
+    rows = pd.Series([0, *found.changes]).to_numpy()
+    times = series.timeline.stamps(rows + series.first_steps[next(iter(found.formulas[0]))])
+    print(f"{len(found.changes)} changes, with windows of {found.window} rows")
+    for row, time, concept in zip(rows, times, found.concepts, strict=True):
+        print(f"from row {row} ({time}): concept {concept}")
+    for concept, formulas in enumerate(found.formulas):
+        for name, text in formulas.items():
+            print(f"concept {concept}: {name} = {text}")
+    print("x1 is the series one step back, x2 two steps back, and so on")
+
+
+def doctor(arguments: Namespace) -> int:
+    """List the back ends, and check each against the reference."""
+    return 0 if examine() else 1

@@ -1,0 +1,139 @@
+"""Columns of numbers, however they are spelt."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from kanops.forecast.reading.options import ReadOptions
+
+MISSING = frozenset(
+    ["", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none",
+     "nil", "missing", "#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "<na>", "\\n", "inf", "-inf", "+inf"]
+)
+_CURRENCY = r"(?:[$€£¥₹]|US\$|R\$|USD|EUR|GBP|CHF)"
+_DIGITS = r"(?:\d[\d.,'’_ \xa0\u202f\u2009]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+NUMBER_LIKE = re.compile(
+    rf"['=]?\"?(?P<open>\()?\s*(?P<sign>[-+−–])?\s*{_CURRENCY}?\s*(?P<late_sign>[-+−])?(?P<digits>{_DIGITS})\s*"
+    rf"(?P<suffix>[%kKMB]|bn)?\s*{_CURRENCY}?(?P<trailing>-)?(?(open)\))\"?"
+)
+_MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9}
+_SPELLINGS = {
+    ".": r"(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:[eE][-+]?\d+)?",
+    ",": r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:[eE][-+]?\d+)?",
+}
+_SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-[1-9]0{2,}|-32768|32767|65535")
+
+
+class Spelt:
+    """A column of text split into signs, digits and suffixes. Each distinct cell is read once."""
+
+    def __init__(self, column: pd.Series, missing: frozenset[str]) -> None:
+        self.column = column
+        self.codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        cells = pd.Series(distinct, dtype=object)
+        is_text = cells.map(lambda c: isinstance(c, str)).astype(bool)
+        self.text = cells.where(is_text, "").astype(object)
+        self.native = pd.to_numeric(cells.where(~is_text), errors="coerce").astype(float)
+        self.blank = cells.isna() | (is_text & self.text.str.strip().str.lower().isin(missing))
+        plain = self.text.str.fullmatch(r"-?\d[\d.]*")
+        self.parts = self.text[~plain].str.strip().str.extract(f"^{NUMBER_LIKE.pattern}$").reindex(cells.index)
+        self.negative = self.text.str.startswith("-") | self.parts[["sign", "late_sign", "trailing", "open"]].isin([*"-−–("]).any(axis=1)
+        digits = self.parts["digits"].astype(object).where(~plain, self.text.str.lstrip("-")).where(~self.blank)
+        self.digits = digits.dropna().astype(str).str.replace(r"['’_\s]", "", regex=True)
+        self.fits = {mark: self.digits.str.fullmatch(rule) for mark, rule in _SPELLINGS.items()}
+
+    def is_numeric(self) -> bool:
+        readable = self.native.notna()
+        readable[self.digits.index] = self.fits["."] | self.fits[","]
+        return bool(readable.to_numpy()[self.codes].sum() > (~self.blank).to_numpy()[self.codes].sum() / 2)
+
+    def certain_marks(self) -> set[str]:
+        """The decimal marks for which some cell makes no sense with the other."""
+        return {a for a, b in (".,", ",.") if (self.fits[a] & ~self.fits[b]).any()}
+
+    def values(self, mark: str, notes: list[str]) -> np.ndarray:
+        digits = self.digits[self.fits[mark]].str.replace("," if mark == "." else ".", "", regex=False)
+        numbers = digits.str.replace(",", ".", regex=False).astype(float).reindex(self.text.index)
+        numbers *= np.where(self.negative, -1, 1) * self.parts["suffix"].map(_MULTIPLIERS).astype(float).fillna(1)
+        numbers = numbers.fillna(self.native)
+        unread = (numbers.isna() & ~self.blank).to_numpy()[self.codes]
+        name = self.column.name
+        if unread.any():
+            cell = self.column.iloc[unread.argmax()]
+            raise ValueError(
+                f"line {self.column.index[unread.argmax()]}: {cell!r} in column {name!r} is not a number "
+                f"with the decimal mark {mark!r}. If it marks a missing value, pass --missing {cell!r}"
+            )
+        if suffixes := sorted(self.parts["suffix"].dropna().unique()):
+            done = ["kept percentages in percent" if s == "%" else f"multiplied out {s}" for s in suffixes]
+            notes.append(f"column {name!r}: {', '.join(done)}")
+        return numbers.to_numpy()[self.codes]
+
+
+def _decimal_mark(column: Spelt, in_file: set[str], semicolons: bool) -> str:
+    own = column.certain_marks()
+    if len(own) == 2:  # the minority is then reported as not a number
+        return "." if column.fits["."].sum() >= column.fits[","].sum() else ","
+    if len(own or in_file) == 1:
+        return next(iter(own or in_file))
+    marked = column.digits[column.digits.str.contains("[.,]")]
+    # 1.234 in a file of commas is a decimal; 1,234 could be either anywhere.
+    if marked.empty or not (in_file or semicolons or marked.str.contains(",").any()):
+        return "."
+    raise ValueError(
+        f"column {column.column.name!r}: {marked.iloc[0]!r} could have a decimal mark or a thousands "
+        "separator. Name the decimal mark with --decimal . or --decimal ,"
+    )
+
+
+def _sentinels(values: np.ndarray) -> list[float]:
+    """Codes such as -9999 at either extreme, further from the data than the data spread."""
+    found = []
+    distinct = np.unique(values[np.isfinite(values)])
+    for extreme, rest in ((distinct[:1], distinct[1:]), (distinct[-1:], distinct[1:-1])):
+        if len(rest) and _SENTINEL.fullmatch(f"{extreme[0]:.12g}"):
+            low, high = np.quantile(values[(rest[0] <= values) & (values <= rest[-1])], [0.1, 0.9])
+            gap = np.abs(rest - extreme[0]).min()
+            # A round negative code among values that are never negative needs less distance.
+            foreign = extreme[0] < 0 <= rest[0] and len(rest) > 10
+            if foreign or gap > (2 if extreme[0] < 0 else 4) * (high - low) + 0.5 * abs(extreme[0]):
+                found.append(float(extreme[0]))
+    return found
+
+
+def _without_sentinels(values: np.ndarray, name: str, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    if options.missing is None:
+        codes = _sentinels(values)
+    else:
+        codes = list(pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna())
+    for code in codes:
+        if count := int((values == code).sum()):
+            notes.append(f"column {name!r}: took {code:g} as missing, {count} times (--missing sets the codes)")
+    if count := int(np.isinf(values).sum()):
+        notes.append(f"column {name!r}: took {count} infinite values as missing")
+    return np.where(np.isin(values, codes) | np.isinf(values), np.nan, values)
+
+
+def numeric_columns(table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool) -> pd.DataFrame:
+    """The columns that hold numbers, as floats with NaN for what is missing."""
+    missing = MISSING | {m.lower() for m in options.missing or ()}
+    typed = [n for n in table if pd.api.types.is_numeric_dtype(table[n])]
+    dated = [n for n in table if table[n].dtype.kind in "Mm"]
+    spelt = {n: Spelt(table[n], missing) for n in table if n not in typed + dated}
+    spelt = {n: column for n, column in spelt.items() if column.is_numeric()}
+    in_file = set().union(*(column.certain_marks() for column in spelt.values()))
+    if (options.decimal or "".join(in_file)) == ",":
+        notes.append("the decimal mark is a comma")
+    columns = {}
+    for name in map(str, table):
+        if name in spelt:
+            values = spelt[name].values(options.decimal or _decimal_mark(spelt[name], in_file, semicolons), notes)
+        elif name in typed:
+            values = table[name].to_numpy(float, na_value=np.nan)
+        else:
+            continue
+        values = _without_sentinels(values, name, options, notes)
+        if not np.isnan(values).all():
+            columns[name] = values
+    return pd.DataFrame(columns, index=table.index)

@@ -1,0 +1,166 @@
+"""The regular grid of times that a series lies on. Its points are numbered by integer steps."""
+
+import re
+from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+_DAY = 86_400 * 10**9
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Step s is `anchor + s * size` units after 1970, so two files of one series agree on it.
+
+    Units: "number" (no calendar), "nanosecond", "day", "weekday" and "month". The last three are on
+    the local clock, at `clock` nanoseconds past midnight; months are on `day` (31 for their end).
+    """
+
+    unit: str
+    size: int | float = 1
+    anchor: int | float = 0
+    day: int = 1
+    clock: int = 0
+    zone: str | None = None
+
+    @property
+    def frequency(self) -> str | None:
+        """As a pandas alias."""
+        if self.unit == "number":
+            return None
+        size = int(self.size)
+        if self.unit == "nanosecond":
+            return to_offset(pd.Timedelta(size)).freqstr
+        name = {"day": "D", "weekday": "B", "month": "ME" if self.day == 31 else "MS"}[self.unit]
+        if self.unit == "day" and size % 7 == 0:
+            size, name = size // 7, "W-" + self.stamps(np.zeros(1, int))[0].day_name()[:3].upper()
+        elif self.unit == "month" and size % 3 == 0:
+            size, name = (size // 12, "Y" + name[1]) if size % 12 == 0 else (size // 3, "Q" + name[1])
+        return name if size == 1 else f"{size}{name}"
+
+    @property
+    def seasons(self) -> list[int]:
+        """The calendar's cycles, in steps."""
+        cycles = {"nanosecond": [_DAY, 7 * _DAY], "day": [7, 365], "weekday": [5], "month": [12]}
+        if self.unit == "day" and self.size == 7:
+            return [52]
+        return [int(c // self.size) for c in cycles.get(self.unit, []) if c % self.size == 0 and c > self.size]
+
+    def units(self, time: pd.Series) -> np.ndarray:
+        if (self.unit == "number") != (time.dtype.kind != "M"):
+            raise ValueError("one of the two series has dates and the other has none")
+        if self.unit == "number":
+            return time.to_numpy(float)
+        if self.zone is None or self.unit != "nanosecond":
+            time = time.dt.tz_localize(None)
+        elif time.dt.tz is None:
+            raise ValueError(f"the times have no zone, but those fitted on were in {self.zone}")
+        moments = time.to_numpy("datetime64[ns]")
+        if self.unit == "weekday":
+            return np.busday_count("1970-01-01", moments.astype("datetime64[D]"))
+        return moments.astype(f"datetime64[{_NUMPY_UNITS[self.unit]}]").astype(np.int64)
+
+    def steps(self, time: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest step of each time, and how many steps away that is."""
+        whole, rest = np.divmod(self.units(time) - self.anchor, self.size)
+        fraction = rest / self.size
+        return (whole + (fraction > 0.5)).astype(np.int64), np.minimum(fraction, 1 - fraction)
+
+    def stamps(self, steps: np.ndarray) -> pd.Index:
+        units = self.anchor + steps * self.size
+        if self.unit == "number":
+            return pd.Index(units)
+        if self.unit == "nanosecond":
+            moments = pd.DatetimeIndex(units.astype("datetime64[ns]"))
+            return moments if self.zone is None else moments.tz_localize("UTC").tz_convert(_zone(self.zone))
+        if self.unit == "weekday":
+            days = np.busday_offset("1970-01-01", units)
+        elif self.unit == "month":
+            first, following = (u.astype("datetime64[M]").astype("datetime64[D]") for u in (units, units + 1))
+            days = np.minimum(first + self.day - 1, following - 1)
+        else:
+            days = units.astype("datetime64[D]")
+        local = pd.DatetimeIndex(days).as_unit("ns") + pd.Timedelta(self.clock)
+        if self.zone is None:
+            return local
+        return local.tz_localize(_zone(self.zone), ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
+
+
+_NUMPY_UNITS = {"nanosecond": "ns", "day": "D", "month": "M"}
+
+
+def _zone(name: str) -> tzinfo | str:
+    if match := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", name):
+        return timezone(int(match[1] + "1") * timedelta(hours=int(match[2]), minutes=int(match[3])))
+    return name
+
+
+def _zone_name(time: pd.Series) -> str | None:
+    zone = time.dt.tz
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return name or str(timezone(time.max().utcoffset()))
+
+
+def _commonest(values: np.ndarray) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])
+
+
+def _gaps(units: np.ndarray, series: np.ndarray) -> np.ndarray:
+    order = np.lexsort((units, series))
+    gaps = np.diff(units[order])[np.diff(series[order]) == 0]
+    if not (gaps > 0).any():
+        raise ValueError("a series needs at least two different times")
+    return gaps[gaps > 0]
+
+
+def _named_spacing(alias: str) -> tuple[str, int]:
+    if match := re.fullmatch(r"([1-9]\d*)?([BDWMQYA])[SE]?(-\w+)?", alias.upper()) if alias != "ms" else None:
+        unit, size = {"B": ("weekday", 1), "D": ("day", 1), "W": ("day", 7), "M": ("month", 1), "Q": ("month", 3)}.get(match[2], ("month", 12))
+        return unit, size * int(match[1] or 1)
+    try:
+        if (size := to_offset(alias.lower()).nanos) > 0:
+            return "nanosecond", size
+    except ValueError:
+        pass
+    raise ValueError(f"--frequency must be like 15min, h, D, B, W, MS, QS or YS; got {alias!r}")
+
+
+def _spacing(time: pd.Series, series: np.ndarray) -> tuple[str, int]:
+    gaps = _gaps(Timeline("nanosecond").units(time), series)
+    typical = float(np.quantile(gaps, 0.25, method="lower")) / _DAY
+    if typical < 0.9:
+        if np.mean(gaps == _commonest(gaps)) < 0.3:  # a logger's clock jitters
+            coarse = next(u for u in (3600e9, 60e9, 1e9, 1e6, 1) if np.median(gaps) >= 0.95 * u and (u == 1 or abs(round(np.median(gaps) / u) * u / np.median(gaps) - 1) < 0.05))
+            return "nanosecond", int(round(np.median(gaps) / coarse) * coarse)
+        return "nanosecond", _commonest(gaps)
+    days = _gaps(Timeline("day").units(time), series)
+    if typical >= 26 and (days % 7).any() | (typical > 360):
+        return "month", _commonest(_gaps(Timeline("month").units(time), series))
+    weekdays = _commonest(days) == 1 and (time.dt.dayofweek < 5).all() and (days > 2).any()
+    return ("weekday", 1) if weekdays else ("day", _commonest(days))
+
+
+def find_timeline(time: pd.Series, series: np.ndarray, alias: str | None) -> Timeline:
+    """The grid that most of the times lie on. `series` numbers each row's series."""
+    if time.dtype.kind != "M":
+        gaps = _gaps(time.to_numpy(float), series)
+        if (time % 1 == 0).all():
+            return Timeline("number", _commonest(gaps), _commonest(time.to_numpy() % _commonest(gaps)))
+        return Timeline("number", float(f"{np.median(gaps):.9g}"), float(time.min()))
+    unit, size = _named_spacing(alias) if alias else _spacing(time, series)
+    zone = _zone_name(time)
+    phases = Timeline(unit, zone=zone).units(time) % size
+    anchor = _commonest(phases)
+    if unit == "nanosecond":
+        on_anchor = np.mean(phases == anchor) > 0.5
+        return Timeline(unit, size, anchor if on_anchor or np.median(np.minimum(phases, size - phases)) > size / 10 and not alias else 0, zone=zone)
+    local = time.dt.tz_localize(None)
+    day = 31 if (local.dt.days_in_month - local.dt.day <= 3).all() and local.dt.day.nunique() + local.dt.is_month_end.all() > 1 else _commonest(local.dt.day.to_numpy())
+    clock = _commonest(local.to_numpy("datetime64[ns]").astype(np.int64) % _DAY)
+    return Timeline(unit, size, anchor, day if unit == "month" else 1, clock, zone)
