@@ -53,7 +53,7 @@ class MMK(ForecastModel):
 
         def mixture(inputs: int, outputs: int) -> MixtureOfKAN:
             built = [TaylorKANLinear(inputs, outputs, 3) if e == "taylor" else e for e in experts]
-            return MixtureOfKAN(inputs, outputs, built, top_k)
+            return MixtureOfKAN(inputs, outputs, built, min(top_k, len(built)))
 
         widths = [lookback, *hidden]
         self.revin = RevIN(channels)

@@ -1,4 +1,7 @@
 import os
+import socket
+import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -52,3 +55,20 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def torchrun():
+    """Runs a command in two processes that meet on the loopback interface."""
+
+    def run(*command):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+        loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+        launcher = [sys.executable, "-m", "torch.distributed.run", *options, *map(str, command)]
+        result = subprocess.run(launcher, capture_output=True, text=True, env=os.environ | loopback, timeout=600)
+        assert result.returncode == 0, result.stderr
+        return result
+
+    return run
