@@ -75,8 +75,12 @@ def cells() -> Iterator[Cell]:
         yield from (Cell(model, "ETTh1", 96, seed) for seed in (1, 2))
         yield from (Cell(model, "ETTh1", 96, 0, variant) for variant in ABLATIONS.get(model, ()))
     yield from (Cell("cyclekan", *place, seed) for seed in range(3) for place in grid)
-    yield from (Cell("cyclekan", *place, 0, variant) for variant in ("no KAN", "MLP") for place in grid)
-    yield from (Cell(host, "ETTh1", 96, 0, variant) for host in HOSTS for variant in ("", "mixture head"))
+    yield from (
+        Cell("cyclekan", *place, 0, variant) for variant in ("no KAN", "MLP") for place in grid
+    )
+    yield from (
+        Cell(host, "ETTh1", 96, 0, variant) for host in HOSTS for variant in ("", "mixture head")
+    )
 
 
 def stored() -> dict[Cell, dict[str, Any]]:
@@ -95,13 +99,17 @@ def run(cell: Cell, data_dir: Path | None) -> dict[str, Any]:
         preset = protocol.preset_for(cell.model, cell.dataset, benchmark)
     preset = preset.changed(**VARIANTS[cell.variant], max_seconds=CAP_SECONDS)
     # Processor time, so that a busy machine changes neither the seconds nor the cap.
-    return cell._asdict() | protocol.evaluate(benchmark, preset, cell.seed, Session(clock=time.process_time))
+    return cell._asdict() | protocol.evaluate(
+        benchmark, preset, cell.seed, Session(clock=time.process_time)
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path)
-    parser.add_argument("--only", default="", help='matched against "model dataset horizon seed variant"')
+    parser.add_argument(
+        "--only", default="", help='matched against "model dataset horizon seed variant"'
+    )
     parser.add_argument("--list", action="store_true", help="print the cells still to train")
     arguments = parser.parse_args()
     torch.set_num_threads(1)

@@ -22,13 +22,20 @@ def fit(model: nn.Module, x: Tensor, y: Tensor, iterations: int = 100) -> float:
     return closure().item()
 
 
-def discover(widths: list[int], x: Tensor, y: Tensor) -> nn.Module:
-    """Trains on finer and finer grids, turns the edges into formulas, and polishes those."""
-    model = kanops.KAN(widths, grid_size=3, grid_eps=1, bias=True, dtype=x.dtype)
-    for grid_size in (3, 5, 10):
-        model.refine(grid_size)
+def train(model: kanops.KAN, x: Tensor, y: Tensor, iterations: int) -> float:
+    for _ in range(3):
         model.update_grid(x)
-        fit(model, x, y)
+        loss = fit(model, x, y, iterations)
+    return loss
+
+
+def discover(widths: list[int], x: Tensor, y: Tensor) -> nn.Module:
+    """Trains on a coarse grid and a fine one, turns the edges into formulas, and polishes those."""
+    # A network this small often starts in a poor basin, so the best of several goes on.
+    starts = [kanops.KAN(widths, 3, grid_eps=1, bias=True, dtype=x.dtype) for _ in range(6)]
+    model = min(starts, key=lambda start: train(start, x, y, 20))
+    model.refine(8)
+    train(model, x, y, 80)
     symbolic = symbolize(model, x, y)
     fit(symbolic, x, y)
     return symbolic

@@ -6,7 +6,8 @@ try:
     from kanops.forecast.reading.series import read_series
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        f"kanops.forecast needs {error.name}. In the kanops checkout, run: pip install '.[forecast]'",
+        f"kanops.forecast needs {error.name}. In the kanops checkout, run: pip install "
+        "'.[forecast]'",
         name=error.name,
     ) from error
 

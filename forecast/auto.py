@@ -17,11 +17,18 @@ def usual_lookback(panel: Panel) -> int:
 def _lookbacks(panel: Panel) -> list[int]:
     horizon, season = panel.horizon, panel.layout.season
     most = max(2, min(LONGEST_LOOKBACK, (len(panel.training_series) - horizon) // 2))
-    wishes = (max(horizon, season, 4), 2 * max(horizon, season, 8), max(96, 7 * season), 14 * season)
+    wishes = (
+        max(horizon, season, 4),
+        2 * max(horizon, season, 8),
+        max(96, 7 * season),
+        14 * season,
+    )
     return sorted({min(wish, most) for wish in wishes})
 
 
-def choose(panel: Panel, calendar: list[int], lookback: int | None, seed: int) -> tuple[Preset, int]:
+def choose(
+    panel: Panel, calendar: list[int], lookback: int | None, seed: int
+) -> tuple[Preset, int]:
     """Candidates are compared at their closed-form start, which takes no training."""
     base = preset("cyclekan", panel.values.shape[1])
     found = find_periods(panel.training_series)
@@ -37,5 +44,11 @@ def choose(panel: Panel, calendar: list[int], lookback: int | None, seed: int) -
     length = min(lengths, key=lambda length: loss(length, periods))
 
     rows = len(panel.task(length).train) * panel.values.shape[1]
-    size = {"hidden": 8, "experts": 1} if rows < 2000 else {"hidden": 32, "experts": 1} if rows < 20_000 else {}
+    size = (
+        {"hidden": 8, "experts": 1}
+        if rows < 2000
+        else {"hidden": 32, "experts": 1}
+        if rows < 20_000
+        else {}
+    )
     return base.changed(periods=periods, **size), length

@@ -18,7 +18,9 @@ _MOST_ERRORS = 8_000_000
 
 @torch.no_grad()
 def forecasts(network: ForecastModel, windows: Windows) -> Tensor:
-    batches = (b.to(device_of(network)) for b in replace(windows, lookback=network.lookback).batches())
+    batches = (
+        b.to(device_of(network)) for b in replace(windows, lookback=network.lookback).batches()
+    )
     return torch.cat([network.eval()(batch.x, batch.start).cpu() for batch in batches])
 
 
@@ -47,9 +49,15 @@ class Backtest:
         return float(self.errors.abs().nanmean()), float(self.naive_errors.abs().nanmean())
 
     def _series_means(self, values: Tensor) -> np.ndarray:
-        seen, blocks = ~self.errors.isnan(), torch.searchsorted(self.panel.ends, self.windows.origins)
+        seen, blocks = (
+            ~self.errors.isnan(),
+            torch.searchsorted(self.panel.ends, self.windows.origins),
+        )
         shape = (len(self.panel.ends), values.shape[2])
-        total, count = (torch.zeros(shape).index_add_(0, blocks, v.float().sum(1)) for v in (torch.where(seen, values, 0), seen))
+        total, count = (
+            torch.zeros(shape).index_add_(0, blocks, v.float().sum(1))
+            for v in (torch.where(seen, values, 0), seen)
+        )
         return self.panel.by_series(total / count)
 
     def rows(self, errors: Tensor, half_widths: dict[float, Tensor]) -> list[dict[str, Any]]:

@@ -32,7 +32,9 @@ def _setting(text: str) -> tuple[str, Any]:
 
 def _add_file(parser: argparse.ArgumentParser, **options: Any) -> None:
     parser.add_argument("file", type=Path, help="CSV, TSV, gz, xlsx or Parquet", **options)
-    add = parser.add_argument_group("reading the file (worked out from it unless given)").add_argument
+    add = parser.add_argument_group(
+        "reading the file (worked out from it unless given)"
+    ).add_argument
     add("--time-column", metavar="NAME", help='or "none" to take the rows as consecutive steps')
     add("--id-column", metavar="NAME", help="names each row's series, in a long table")
     add("--frequency", help="such as 15min, h, D, B, W or MS; rows are grouped into it")
@@ -42,48 +44,86 @@ def _add_file(parser: argparse.ArgumentParser, **options: Any) -> None:
     add("--encoding")
     add("--sheet", metavar="NAME")
     add("--header-row", type=int, metavar="LINE", help="from 1; 0 if there is no header")
-    add("--missing", nargs="*", metavar="CODE", help="what marks a missing value; with no code, no number does")
+    add(
+        "--missing",
+        nargs="*",
+        metavar="CODE",
+        help="what marks a missing value; with no code, no number does",
+    )
     add("--timezone", metavar="ZONE", help="such as Europe/Berlin")
     add("--duplicates", choices=CHOICES["duplicates"], help="how to merge rows of one time")
 
 
 def _add_training(parser: argparse.ArgumentParser, models: Sequence[str]) -> None:
     add = parser.add_argument
-    add("--model", default=models[0], choices=models, metavar="MODEL", help=f"{models[0]} (default), {', '.join(models[1:])}")
+    add(
+        "--model",
+        default=models[0],
+        choices=models,
+        metavar="MODEL",
+        help=f"{models[0]} (default), {', '.join(models[1:])}",
+    )
     add("--lookback", type=_positive, help="steps of history that the model reads")
     add("--seed", type=int, default=0)
     add("--device", default="cpu", help="cpu or cuda")
-    add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a setting of the model or its training, such as epochs=20")
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting of the model or its training, such as epochs=20",
+    )
 
 
 def _add_levels(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--level", type=float, nargs="*", default=[80, 95], help="intervals, in percent")
+    parser.add_argument(
+        "--level", type=float, nargs="*", default=[80, 95], help="intervals, in percent"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("kanops", description="Forecast with Kolmogorov-Arnold networks.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        "kanops", description="Forecast with Kolmogorov-Arnold networks.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=kanops.__version__)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(run: Any, reports: bool = False) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        sub = subparsers.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
         sub.set_defaults(run=run)
         if reports:
-            sub.add_argument("--json", action="store_true", help="print JSON alone on standard output")
+            sub.add_argument(
+                "--json", action="store_true", help="print JSON alone on standard output"
+            )
         return sub
 
     sub = command(commands.forecast)
     sub.add_argument("--horizon", type=_positive, required=True, help="steps to forecast")
     sub.add_argument("--out", type=Path, required=True, metavar="DIR")
-    sub.add_argument("--target", action="append", metavar="NAME", help="forecast only this column (repeatable); the others are covariates")
-    sub.add_argument("--snapshots", action="store_true", help="keep each epoch's weights for explain")
+    sub.add_argument(
+        "--target",
+        action="append",
+        metavar="NAME",
+        help="forecast only this column (repeatable); the others are covariates",
+    )
+    sub.add_argument(
+        "--snapshots", action="store_true", help="keep each epoch's weights for explain"
+    )
     _add_training(sub, ["auto", *PRESETS])
     _add_levels(sub)
     _add_file(sub)
 
     sub = command(commands.predict)
     sub.add_argument("model", type=Path, help="model.safetensors")
-    sub.add_argument("--out", type=Path, metavar="DIR", help="write forecast.csv and a plot here instead of printing")
+    sub.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write forecast.csv and a plot here instead of printing",
+    )
     sub.add_argument("--device", default="cpu", help="cpu or cuda")
     _add_levels(sub)
     _add_file(sub, nargs="?")
@@ -91,7 +131,9 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command(commands.evaluate, reports=True)
     sub.add_argument("dataset", help=", ".join(datasets.NAMES))
     sub.add_argument("--horizon", type=_positive)
-    sub.add_argument("--data-dir", type=Path, metavar="DIR", help="read from here instead of downloading")
+    sub.add_argument(
+        "--data-dir", type=Path, metavar="DIR", help="read from here instead of downloading"
+    )
     _add_training(sub, list(PRESETS))
 
     _add_file(command(commands.inspect, reports=True))
@@ -103,7 +145,9 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command(commands.drift, reports=True)
     sub.add_argument("--window", type=_positive, help="rows that each KAN is trained on")
     sub.add_argument("--lags", type=_positive, default=2, help="past values that each KAN reads")
-    sub.add_argument("--column", action="append", metavar="NAME", help="look only at this one (repeatable)")
+    sub.add_argument(
+        "--column", action="append", metavar="NAME", help="look only at this one (repeatable)"
+    )
     _add_file(sub)
 
     command(commands.doctor)

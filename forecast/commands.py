@@ -53,7 +53,9 @@ def _ranks(device: str) -> Iterator[str]:
         distributed.destroy_process_group()
 
 
-def _write_forecast(folder: Path, history: Series, table: pd.DataFrame, source: Path | None) -> None:
+def _write_forecast(
+    folder: Path, history: Series, table: pd.DataFrame, source: Path | None
+) -> None:
     from kanops.forecast.plotting import save_plot  # matplotlib takes a second to import
 
     _refuse_overwriting(folder, source)
@@ -104,17 +106,28 @@ def predict(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     """Train a model on a benchmark data set, and score it by the papers' protocol."""
     name = datasets.canonical(arguments.dataset)
-    benchmark = protocol.load_benchmark(name, arguments.horizon, arguments.lookback, arguments.data_dir)
+    benchmark = protocol.load_benchmark(
+        name, arguments.horizon, arguments.lookback, arguments.data_dir
+    )
     chosen = protocol.preset_for(arguments.model, name, benchmark).changed(**dict(arguments.set))
     with _ranks(arguments.device) as device:
-        result = protocol.evaluate(benchmark, chosen, arguments.seed, Session(progress=True), device)
+        result = protocol.evaluate(
+            benchmark, chosen, arguments.seed, Session(progress=True), device
+        )
         if rank_and_size()[0] > 0:
             return
     if arguments.json:
         _print_json({"dataset": name, "model": arguments.model} | result)
         return
-    scores = [f"{key} {result[key]:.3f}" for key in ("mse", "mae", "smape", "mase", "owa") if key in result]
-    print(f"{name}, {arguments.model}, horizon {result['horizon']}: {', '.join(scores)} on {result['windows']:,} windows in {result['seconds']} s")
+    scores = [
+        f"{key} {result[key]:.3f}"
+        for key in ("mse", "mae", "smape", "mase", "owa")
+        if key in result
+    ]
+    print(
+        f"{name}, {arguments.model}, horizon {result['horizon']}: {', '.join(scores)} on "
+        f"{result['windows']:,} windows in {result['seconds']} s"
+    )
 
 
 def inspect(arguments: Namespace) -> None:
@@ -123,7 +136,10 @@ def inspect(arguments: Namespace) -> None:
     if arguments.json:
         _print_json(summary)
         return
-    print(f"{summary['rows']:,} rows from {summary['start']} to {summary['end']}, frequency {summary['frequency'] or 'none'}")
+    print(
+        f"{summary['rows']:,} rows from {summary['start']} to {summary['end']}, frequency "
+        f"{summary['frequency'] or 'none'}"
+    )
     table = pd.DataFrame({"mean": summary["means"], "missing": summary["missing"]})
     print(table.to_string(float_format="{:.6g}".format, max_rows=60))
     print(*(f"note: {note}" for note in summary["notes"]), sep="\n")

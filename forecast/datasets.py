@@ -34,9 +34,21 @@ LONG_TERM = {
     "ETTh2": Source("ETTh2.csv", f"{_ETT}/ETTh2.csv", 17_420, "0c3b296810a8a7f6b8e3c6591ca60680"),
     "ETTm1": Source("ETTm1.csv", f"{_ETT}/ETTm1.csv", 69_680, "f967e71ba1c947625325e320cb7d7736"),
     "ETTm2": Source("ETTm2.csv", f"{_ETT}/ETTm2.csv", 69_680, "9353c9658fa58736c778002858638405"),
-    "Weather": Source("weather.csv", f"{_THUML}/weather/weather.csv", 52_696, "8e6d8069ecea5a05ede434b930c9fada"),
-    "Exchange": Source("exchange_rate.csv", f"{_THUML}/exchange_rate/exchange_rate.csv", 7_588, "892994da8731100314895f2b861166cc"),
-    "ILI": Source("national_illness.csv", f"{_THUML}/illness/national_illness.csv", 966, "0c90401e1fb2bc5b2d1c865b459aa8a3"),
+    "Weather": Source(
+        "weather.csv", f"{_THUML}/weather/weather.csv", 52_696, "8e6d8069ecea5a05ede434b930c9fada"
+    ),
+    "Exchange": Source(
+        "exchange_rate.csv",
+        f"{_THUML}/exchange_rate/exchange_rate.csv",
+        7_588,
+        "892994da8731100314895f2b861166cc",
+    ),
+    "ILI": Source(
+        "national_illness.csv",
+        f"{_THUML}/illness/national_illness.csv",
+        966,
+        "0c90401e1fb2bc5b2d1c865b459aa8a3",
+    ),
     "Electricity": Source("electricity.csv", f"{_THUML}/electricity/electricity.csv", 26_304),
     "Traffic": Source("traffic.csv", f"{_THUML}/traffic/traffic.csv", 17_544),
 }
@@ -51,12 +63,18 @@ class Competition:
 
 
 M4 = {
-    "M4-Yearly": Competition(23_000, 6, 1, ("0a7f2035ba5a260cf2f8b0819d1cf57f", "504f9a1c29dcc4ec8bd5081d8c9185a4")),
+    "M4-Yearly": Competition(
+        23_000, 6, 1, ("0a7f2035ba5a260cf2f8b0819d1cf57f", "504f9a1c29dcc4ec8bd5081d8c9185a4")
+    ),
     "M4-Quarterly": Competition(24_000, 8, 4),
     "M4-Monthly": Competition(48_000, 18, 12),
-    "M4-Weekly": Competition(359, 13, 1, ("1e5d46bcc25a7f965afdbfa60a776249", "bef4cf717ed7cbe3f8f40d8e28ba60f9")),
+    "M4-Weekly": Competition(
+        359, 13, 1, ("1e5d46bcc25a7f965afdbfa60a776249", "bef4cf717ed7cbe3f8f40d8e28ba60f9")
+    ),
     "M4-Daily": Competition(4_227, 14, 1),
-    "M4-Hourly": Competition(414, 48, 24, ("662863e677b77723b14158937ea3a9a1", "dbc0429fc009e8f0a217b7bcaa1135d3")),
+    "M4-Hourly": Competition(
+        414, 48, 24, ("662863e677b77723b14158937ea3a9a1", "dbc0429fc009e8f0a217b7bcaa1135d3")
+    ),
 }
 
 VOLATILITY = "Volatility"
@@ -93,7 +111,10 @@ def _read(path: Path, source: Source, verify: bool) -> np.ndarray:
 def _download(source: Source, path: Path) -> np.ndarray:
     try:
         with atomically(path) as partial:
-            with urllib.request.urlopen(source.url, timeout=30) as reply, partial.open("wb") as file:
+            with (
+                urllib.request.urlopen(source.url, timeout=30) as reply,
+                partial.open("wb") as file,
+            ):
                 shutil.copyfileobj(reply, file)
             return _read(partial, source, verify=True)
     except (OSError, ValueError, http.client.HTTPException) as error:
@@ -110,9 +131,13 @@ def load(source: Source, data_dir: Path | None) -> np.ndarray:
             try:
                 return _read(path, source, verify=data_dir is None)
             except ValueError as error:
-                raise ValueError(f"cannot use {path}: {error}. Replace it with {source.url}") from error
+                raise ValueError(
+                    f"cannot use {path}: {error}. Replace it with {source.url}"
+                ) from error
     if data_dir is not None:
-        raise FileNotFoundError(f"{folder / source.file} (or .gz) is missing. Get it from {source.url}")
+        raise FileNotFoundError(
+            f"{folder / source.file} (or .gz) is missing. Get it from {source.url}"
+        )
     return _download(source, folder / source.file)
 
 

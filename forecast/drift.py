@@ -51,7 +51,9 @@ class _Regression:
 
     def __init__(self, values: np.ndarray, lags: int) -> None:
         spread = np.nanstd(values, 0)
-        scaled = torch.from_numpy((values - np.nanmean(values, 0)) / np.where(spread > 0, spread, 1))
+        scaled = torch.from_numpy(
+            (values - np.nanmean(values, 0)) / np.where(spread > 0, spread, 1)
+        )
         rows = torch.cat([torch.full_like(scaled[:lags], torch.nan), scaled]).unfold(0, lags + 1, 1)
         self.known = rows.isfinite().all(-1).double()
         self.x, self.y = rows[..., :-1].flip(-1).nan_to_num(), rows[..., -1].nan_to_num()
@@ -61,12 +63,20 @@ class _Regression:
         self.freedom = values.shape[1] * (lags * (template.spline_weight.shape[-1] - 1) + 1)
 
     def _kan(self, groups: int) -> KANLinear:
-        options: dict[str, Any] = {"scale_noise": 0, "scale_base": 0, "enable_standalone_scale_spline": False}
-        return KANLinear(self.x.shape[-1], 1, 3, 2, grid_eps=0.5, groups=groups, dtype=torch.float64, **options)
+        options: dict[str, Any] = {
+            "scale_noise": 0,
+            "scale_base": 0,
+            "enable_standalone_scale_spline": False,
+        }
+        return KANLinear(
+            self.x.shape[-1], 1, 3, 2, grid_eps=0.5, groups=groups, dtype=torch.float64, **options
+        )
 
     def train(self, rows: Tensor) -> _Fit:
-        """One KAN for each window of (length, windows) row numbers and each series, as groups of one
-        layer. The loss is quadratic in the weights, so one Newton step trains them all."""
+        """One KAN for each series and each window of (length, windows) row numbers.
+
+        They are the groups of one layer. The loss is quadratic, so one Newton step trains them all.
+        """
         x, y, known = (t[rows].flatten(1, 2) for t in (self.x, self.y, self.known))
         kan = self._kan(x.shape[1])
         kan.grid.copy_(self.grid.repeat(rows.shape[1], 1, 1))
@@ -74,14 +84,21 @@ class _Regression:
             loss = (known * (kan(x).squeeze(-1) - y).square()).sum() / 2
             (gradient,) = torch.autograd.grad(loss, kan.spline_weight)
         gram = torch.zeros((), dtype=torch.float64)
-        for block, weight in zip(*(t.split(max(1, 50_000 // x.shape[1])) for t in (x, known)), strict=True):
+        for block, weight in zip(
+            *(t.split(max(1, 50_000 // x.shape[1])) for t in (x, known)), strict=True
+        ):
             features = basis(block, kan._edges()).flatten(-2) * weight.unsqueeze(-1)
             gram = gram + torch.einsum("rgp,rgq->gpq", features, features)
         gram = gram + _RIDGE * torch.eye(gram.shape[-1])
         weights = torch.linalg.solve(gram, -gradient.flatten(1))
         kan.spline_weight.copy_(weights.view_as(gradient))
         squared_error = (known * (kan(x).squeeze(-1) - y).square()).sum(0)
-        return _Fit(*(t.unflatten(0, (rows.shape[1], -1)) for t in (weights, gram, squared_error, known.sum(0))))
+        return _Fit(
+            *(
+                t.unflatten(0, (rows.shape[1], -1))
+                for t in (weights, gram, squared_error, known.sum(0))
+            )
+        )
 
     def train_on(self, rows: Tensor) -> _Fit:
         return self.train(rows.unsqueeze(1))[0]
@@ -103,7 +120,9 @@ class _Regression:
         for fit in (before, after):
             kan.spline_weight.copy_(fit.weights.view_as(kan.spline_weight))
             error = (kan(self.x[first:end]).squeeze(-1) - self.y[first:end]).square()
-            errors.append((self.known[first:end] * error / self._noise(before, after)).clamp(max=16).sum(1))
+            errors.append(
+                (self.known[first:end] * error / self._noise(before, after)).clamp(max=16).sum(1)
+            )
         return first + int((errors[0] - errors[1]).cumsum(0).argmin()) + 1
 
 
@@ -114,19 +133,27 @@ def _find_changes(data: _Regression, window: int, false_alarms: float) -> tuple[
     fits = data.train(torch.arange(window).unsqueeze(1) + starts)
     distance = data.distance(fits[:-_HOPS], fits[_HOPS:])
     # Real series are no clean autoregressions, and then even their calm stretches refit noisily.
-    excess = max(1.0, float(distance.quantile(0.3)) / chi2.ppf(0.3, data.freedom)) if len(distance) > 12 else 1.0
+    excess = (
+        max(1.0, float(distance.quantile(0.3)) / chi2.ppf(0.3, data.freedom))
+        if len(distance) > 12
+        else 1.0
+    )
     threshold = excess * chi2.isf(false_alarms / len(distance), data.freedom)
     changes = []
     while distance.max() > threshold:
         peak = int(distance.argmax())
         distance[max(0, peak - _HOPS) : peak + _HOPS + 1] = 0
         middle = int(starts[peak]) + window
-        changes.append(data.best_cut(fits[peak], fits[peak + _HOPS], middle - 2 * hop, middle + 2 * hop))
+        changes.append(
+            data.best_cut(fits[peak], fits[peak + _HOPS], middle - 2 * hop, middle + 2 * hop)
+        )
     return sorted(set(changes)), threshold
 
 
-def _label(data: _Regression, edges: list[int], window: int, threshold: float) -> tuple[list[int], list[Tensor]]:
-    """Each segment joins the nearest concept that it cannot be told from. Returns their rows too."""
+def _label(
+    data: _Regression, edges: list[int], window: int, threshold: float
+) -> tuple[list[int], list[Tensor]]:
+    """Joins each segment to the nearest concept like it. Also gives each concept's rows."""
     labels: list[int] = []
     members: list[Tensor] = []
     for first, end in pairwise(edges):
@@ -152,7 +179,16 @@ def _formula(values: np.ndarray, rows: Tensor, lags: int) -> str:
     if len(table) < 8 * lags or table[:, 0].std() == 0:
         return f"{table[0, 0]:.4g}" if len(table) and table[:, 0].std() == 0 else "too few values"
     x, y = table[:, 1:], table[:, :1]
-    kan = KANLinear(lags, 1, 3, scale_base=0, enable_standalone_scale_spline=False, grid_eps=0.5, bias=True, dtype=torch.float64)
+    kan = KANLinear(
+        lags,
+        1,
+        3,
+        scale_base=0,
+        enable_standalone_scale_spline=False,
+        grid_eps=0.5,
+        bias=True,
+        dtype=torch.float64,
+    )
     kan.update_grid(x, margin=0.01 * float(y.std()))
     features = basis(x, kan._edges()).flatten(1)
     gram = features.T @ features + 0.05 * torch.eye(features.shape[1])
@@ -165,7 +201,12 @@ def _formula(values: np.ndarray, rows: Tensor, lags: int) -> str:
 
 
 def detect_drift(
-    data: Any, window: int | None = None, lags: int = 2, *, columns: list[str] | None = None, false_alarms: float = 0.01
+    data: Any,
+    window: int | None = None,
+    lags: int = 2,
+    *,
+    columns: list[str] | None = None,
+    false_alarms: float = 0.01,
 ) -> Drift:
     """Finds where the rule from the last `lags` values to the next one changes.
 
@@ -176,22 +217,41 @@ def detect_drift(
     series = data if isinstance(data, Series) else read_series(data)
     names = columns or list(series.values)
     if unknown := [name for name in names if name not in series.values]:
-        raise ValueError(f"there is no column of numbers {unknown[0]!r}; there are {list(series.values)}")
-    if len(names) > _MOST_SERIES or len({(series.first_steps[n], series.last_step(n)) for n in names}) > 1:
-        raise ValueError(f"choose up to {_MOST_SERIES} series that span the same times, with --column")
+        raise ValueError(
+            f"there is no column of numbers {unknown[0]!r}; there are {list(series.values)}"
+        )
+    if (
+        len(names) > _MOST_SERIES
+        or len({(series.first_steps[n], series.last_step(n)) for n in names}) > 1
+    ):
+        raise ValueError(
+            f"choose up to {_MOST_SERIES} series that span the same times, with --column"
+        )
     if not 0 < false_alarms < 1:
         raise ValueError(f"false_alarms must be between 0 and 1, got {false_alarms}")
     values, lags = np.stack([series.values[name] for name in names], 1), whole_number("lags", lags)
     least = 16 * lags
-    window = max(min(len(values) // 20, 500), 60, least) if window is None else whole_number("window", window, least)
+    window = (
+        max(min(len(values) // 20, 500), 60, least)
+        if window is None
+        else whole_number("window", window, least)
+    )
     window -= window % _HOPS
     if len(values) < 2 * window:
-        raise ValueError(f"the series is too short: it has {len(values)} rows, and a window of {window} needs {2 * window}")
+        raise ValueError(
+            f"the series is too short: it has {len(values)} rows, and a window of {window} needs "
+            f"{2 * window}"
+        )
 
     with torch.no_grad(), torch.random.fork_rng([]):
         regression = _Regression(values, lags)
         changes, threshold = _find_changes(regression, window, false_alarms)
         labels, members = _label(regression, [0, *changes, len(values)], window, threshold)
-        formulas = [{name: _formula(values[:, n], rows, lags) for n, name in enumerate(names)} for rows in members]
+        formulas = [
+            {name: _formula(values[:, n], rows, lags) for n, name in enumerate(names)}
+            for rows in members
+        ]
     real = [n for n, (before, after) in enumerate(pairwise(labels)) if before != after]
-    return Drift([changes[n] for n in real], [labels[0], *(labels[n + 1] for n in real)], formulas, window)
+    return Drift(
+        [changes[n] for n in real], [labels[0], *(labels[n + 1] for n in real)], formulas, window
+    )

@@ -46,7 +46,9 @@ def usable_device(name: str) -> torch.device:
         raise ValueError(f"device must be cpu, cuda or cuda:N; got {name!r}")
     device = torch.device(name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"device is {name!r}, but torch sees {torch.cuda.device_count()} GPUs; use cpu")
+        raise ValueError(
+            f"device is {name!r}, but torch sees {torch.cuda.device_count()} GPUs; use cpu"
+        )
     return device
 
 

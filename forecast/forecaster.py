@@ -60,7 +60,9 @@ class Forecaster:
     @property
     def _state(self) -> State:
         if self._fitted is None:
-            raise RuntimeError("this Forecaster is not fitted: call fit(data) or Forecaster.load(path)")
+            raise RuntimeError(
+                "this Forecaster is not fitted: call fit(data) or Forecaster.load(path)"
+            )
         return self._fitted
 
     @property
@@ -86,7 +88,11 @@ class Forecaster:
             needed += 1
         length = max(int(np.isfinite(series.values[name]).sum()) for name in targets)
         if length < needed:
-            fits = f", or a horizon of {(length - 6) // 2} at most" if length >= 8 and not self.lookback else ""
+            fits = (
+                f", or a horizon of {(length - 6) // 2} at most"
+                if length >= 8 and not self.lookback
+                else ""
+            )
             lookback = f" with a look-back of {self.lookback}" if self.lookback else ""
             raise ValueError(
                 f"the series is too short: it has {length} values, and a horizon of {self.horizon}"
@@ -94,7 +100,9 @@ class Forecaster:
             )
 
     def _panel(self, series: Series, layout: Layout, lookback: int, **options: Any) -> Panel:
-        return Panel(series, layout, self.horizon, max(lookback, layout.season, SPREAD_ROWS), **options)
+        return Panel(
+            series, layout, self.horizon, max(lookback, layout.season, SPREAD_ROWS), **options
+        )
 
     def _training_panel(self, series: Series, layout: Layout) -> Panel:
         training = self._panel(series, layout, 1).training_series
@@ -106,9 +114,14 @@ class Forecaster:
     def _choose(self, panel: Panel, series: Series) -> tuple[Preset, int]:
         lookback = self.lookback or auto.usual_lookback(panel)
         task = panel.task(lookback)
-        for windows, part in ((task.train, "first 70%"), (task.validation, "stretch from 70% to 80%")):
+        for windows, part in (
+            (task.train, "first 70%"),
+            (task.validation, "stretch from 70% to 80%"),
+        ):
             if not windows:
-                raise ValueError(f"the {part} of the data has no observed target; fit on the data after the gap")
+                raise ValueError(
+                    f"the {part} of the data has no observed target; fit on the data after the gap"
+                )
         if self.model == "auto":
             chosen, lookback = auto.choose(panel, series.timeline.seasons, self.lookback, self.seed)
         else:
@@ -133,7 +146,13 @@ class Forecaster:
         `snapshots` keeps each epoch's weights for `kanops explain`.
         """
         series = self._read(data)
-        names = None if targets is None else [targets] if isinstance(targets, str) else list(map(str, targets))
+        names = (
+            None
+            if targets is None
+            else [targets]
+            if isinstance(targets, str)
+            else list(map(str, targets))
+        )
         layout = Layout.of(series, names, self.horizon)
         self._check_length(series, layout.targets)
         panel = self._training_panel(series, layout)
@@ -162,7 +181,10 @@ class Forecaster:
         else:
             everything = panel.windows(lookback, Part.TRAIN, Part.VALIDATION, Part.BACKTEST)
             again = chosen.changed(**trial.settings, epochs=trial.history.best_epoch)
-            final, errors = run(again, Task(everything, None, panel.training_series), "final"), backtest.errors
+            final, errors = (
+                run(again, Task(everything, None, panel.training_series), "final"),
+                backtest.errors,
+            )
         self._say(verdict)
         self._fitted = State(
             name,
@@ -178,7 +200,9 @@ class Forecaster:
         )
         return self
 
-    def predict(self, data: Any = None, level: float | Iterable[float] | None = _DEFAULT_LEVELS) -> pd.DataFrame:
+    def predict(
+        self, data: Any = None, level: float | Iterable[float] | None = _DEFAULT_LEVELS
+    ) -> pd.DataFrame:
         """The steps after the fitted data or, with no refit, after the newer history in `data`.
 
         The columns are unique_id, ds, forecast, and forecast-lo-L and forecast-hi-L for each level.
@@ -188,7 +212,9 @@ class Forecaster:
         layout, lookback = state.layout.for_newer(series), state.network.lookback
         longest = max(len(series.values[name]) for name in layout.names)
         if longest < min(lookback, max(map(len, state.history.values.values()))):
-            raise ValueError(f"the history is too short: it has {longest} steps, and the model reads {lookback}")
+            raise ValueError(
+                f"the history is too short: it has {longest} steps, and the model reads {lookback}"
+            )
         panel = self._panel(series.tail(lookback + self.horizon + _KEPT_ROWS), layout, lookback)
         windows = panel.latest(lookback)
         mean, scale = (np.array(values)[:, None] for values in (layout.mean, layout.scale))
@@ -197,19 +223,30 @@ class Forecaster:
             if np.nanmin(series.values[name]) == np.nanmax(series.values[name]):
                 centre[row], scale[row] = np.nanmin(series.values[name]), 0
         if not np.isfinite(centre).all():
-            raise ValueError("the latest values are too far from the training data to forecast; fit again")
+            raise ValueError(
+                "the latest values are too far from the training data to forecast; fit again"
+            )
 
-        steps = np.array([series.last_step(n) for n in layout.names])[:, None] + np.arange(1, self.horizon + 1)
+        steps = np.array([series.last_step(n) for n in layout.names])[:, None] + np.arange(
+            1, self.horizon + 1
+        )
         columns = {"forecast": centre}
         for each in levels:
             half = panel.by_series(state.calibration.half_widths(windows, each)) * scale
-            columns |= {f"forecast-lo-{each:g}": centre - half, f"forecast-hi-{each:g}": centre + half}
+            columns |= {
+                f"forecast-lo-{each:g}": centre - half,
+                f"forecast-hi-{each:g}": centre + half,
+            }
         wanted = np.isin(layout.names, layout.targets)
         ids = pd.Series([series.ids[name] for name in layout.names])[wanted].repeat(self.horizon)
         frame = {"unique_id": ids.to_numpy(), "ds": series.timeline.stamps(steps[wanted].ravel())}
-        return pd.DataFrame(frame | {name: values[wanted].ravel() for name, values in columns.items()})
+        return pd.DataFrame(
+            frame | {name: values[wanted].ravel() for name, values in columns.items()}
+        )
 
-    def backtest(self, data: Any = None, level: float | Iterable[float] | None = _DEFAULT_LEVELS) -> pd.DataFrame:
+    def backtest(
+        self, data: Any = None, level: float | Iterable[float] | None = _DEFAULT_LEVELS
+    ) -> pd.DataFrame:
         """Each target's mae, rmse and seasonal_naive_mae over rolling forecasts, in its own units.
 
         Without `data` these are from the last fifth of the fitted data, before the model had seen
@@ -222,13 +259,21 @@ class Forecaster:
             series = self._read(data, state.history)
             seen = {name: state.history.last_step(name) for name in state.history.values}
             layout = state.layout.for_newer(series)
-            test = Backtest(state.network, self._panel(series, layout, state.network.lookback, backtest_after=seen))
-            rows = test.rows(test.errors, {n: state.calibration.half_widths(test.windows, n) for n in checked_levels(level)})
+            test = Backtest(
+                state.network,
+                self._panel(series, layout, state.network.lookback, backtest_after=seen),
+            )
+            rows = test.rows(
+                test.errors,
+                {n: state.calibration.half_widths(test.windows, n) for n in checked_levels(level)},
+            )
         return pd.DataFrame([row | {"unique_id": series.ids[row["unique_id"]]} for row in rows])
 
     def save(self, path: PathLike) -> None:
-        """Writes one safetensors file, atomically. It includes the last 1,000 or so steps of data."""
-        arguments = {key: getattr(self, key) for key in ("horizon", "model", "lookback", "seed", "settings")}
+        """Writes one safetensors file, atomically. It includes the latest data."""
+        arguments = {
+            key: getattr(self, key) for key in ("horizon", "model", "lookback", "seed", "settings")
+        }
         storage.write(Path(path), self._state, arguments)
 
     @classmethod

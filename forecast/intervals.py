@@ -34,7 +34,9 @@ def _quantiles(scores: np.ndarray) -> np.ndarray:
     """At rank ceil((n + 1) level) along the first axis, or the largest if there are too few."""
     count = np.sum(~np.isnan(scores), axis=0)
     ranks = np.ceil(np.multiply.outer(np.array(LEVELS) / 100, count + 1)).astype(int)
-    return np.take_along_axis(np.sort(scores, axis=0), np.clip(np.minimum(ranks, count) - 1, 0, None), 0)
+    return np.take_along_axis(
+        np.sort(scores, axis=0), np.clip(np.minimum(ranks, count) - 1, 0, None), 0
+    )
 
 
 def _pooled(scores: np.ndarray) -> np.ndarray:
@@ -43,7 +45,9 @@ def _pooled(scores: np.ndarray) -> np.ndarray:
     counts, power = seen.sum(0), 0.0
     if (counts > 0).sum() > 1:
         means = np.nansum(scores, 0)[counts > 0] / counts[counts > 0]
-        power = np.polyfit(np.log(steps[counts > 0]), np.log(means + 1e-9), 1, w=counts[counts > 0] ** 0.5)[0]
+        power = np.polyfit(
+            np.log(steps[counts > 0]), np.log(means + 1e-9), 1, w=counts[counts > 0] ** 0.5
+        )[0]
     growth = steps ** np.clip(power, 0, 1)
     return np.outer(_quantiles((scores / growth).ravel()), growth)
 
@@ -63,7 +67,9 @@ class Calibration:
         for channel, own in enumerate(scores.transpose(2, 0, 1)):
             counts = np.sum(~np.isnan(own), axis=0)
             if counts.min() < _ENOUGH:  # a channel never seen in the backtest borrows from all
-                table[..., channel] = _pooled(own if counts.any() else np.concatenate(list(scores.transpose(2, 0, 1))))
+                table[..., channel] = _pooled(
+                    own if counts.any() else np.concatenate(list(scores.transpose(2, 0, 1)))
+                )
         table[0] = 0
         return cls(torch.from_numpy(table), usual)
 

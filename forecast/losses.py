@@ -41,7 +41,8 @@ def l1_and_spectrum(forecast: Tensor, batch: Batch) -> Tensor:
     spectrum = torch.fft.rfft(error, norm="ortho")
     # Complex abs() is several times slower than this.
     magnitude = (spectrum.real.square() + spectrum.imag.square() + 1e-12).sqrt()
-    return ((error.abs() @ weight).mean() / weight.sum() + magnitude.mean()) / 2
+    loss = ((error.abs() @ weight).mean() / weight.sum() + magnitude.mean()) / 2
+    return loss * (error.numel() / max(batch.targets(), 1))
 
 
 LOSSES: dict[str, Callable[[Tensor, Batch], Tensor]] = {

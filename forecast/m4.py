@@ -16,7 +16,7 @@ def _is_seasonal(series: np.ndarray, period: int) -> bool:
 
 
 def naive2(series: np.ndarray, horizon: int, period: int) -> np.ndarray:
-    """The last value, adjusted by classical multiplicative decomposition if the series is seasonal."""
+    """The last value, with classical multiplicative seasons if the series has them."""
     if not _is_seasonal(series, period):
         return np.full(horizon, series[-1])
     weights = np.ones(period) if period % 2 else np.convolve(np.ones(period), [0.5, 0.5])
@@ -37,7 +37,9 @@ def smape_and_mase(
     return float(smape.mean()), float((error.mean(1)[scale > 0] / scale[scale > 0]).mean())
 
 
-def scores(history: Sequence[np.ndarray], actual: np.ndarray, forecast: np.ndarray, period: int) -> dict[str, float]:
+def scores(
+    history: Sequence[np.ndarray], actual: np.ndarray, forecast: np.ndarray, period: int
+) -> dict[str, float]:
     benchmark = np.stack([naive2(s, actual.shape[1], period) for s in history])
     smape, mase = smape_and_mase(history, actual, forecast, period)
     naive_smape, naive_mase = smape_and_mase(history, actual, benchmark, period)

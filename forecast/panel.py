@@ -51,13 +51,20 @@ class Layout:
     def of(cls, series: Series, targets: list[str] | None, horizon: int) -> "Layout":
         names = list(series.values)
         if unknown := [t for t in targets or () if t not in names]:
-            raise ValueError(f"there is no column of numbers {unknown[0]!r}; there are {names[:50]}")
+            raise ValueError(
+                f"there is no column of numbers {unknown[0]!r}; there are {names[:50]}"
+            )
         aligned = len({series.last_step(n) for n in names}) == 1
         joint = aligned and len(names) <= MOST_CHANNELS
         if targets and not joint and len(set(targets)) < len(names):
-            raise ValueError(f"covariates need at most {MOST_CHANNELS} series that all end at the same time")
+            raise ValueError(
+                f"covariates need at most {MOST_CHANNELS} series that all end at the same time"
+            )
         longest = max(len(v) for v in series.values.values())
-        stats = [_scaler(v, split(longest if joint else len(v), horizon)[0] - (longest - len(v)) * joint) for v in series.values.values()]
+        stats = [
+            _scaler(v, split(longest if joint else len(v), horizon)[0] - (longest - len(v)) * joint)
+            for v in series.values.values()
+        ]
         mean, scale = ([s[n] for s in stats] for n in (0, 1))
         return cls(names, list(dict.fromkeys(targets or names)), joint, mean, scale)
 
@@ -65,14 +72,24 @@ class Layout:
         """Joint series must all be there. Others may come and go; a new one is scaled by itself."""
         if self.joint:
             if absent := [name for name in self.names if name not in series.values]:
-                raise ValueError(f"the model needs the series {absent}; the data have {list(series.values)[:50]}")
+                raise ValueError(
+                    f"the model needs the series {absent}; the data have {list(series.values)[:50]}"
+                )
             if len({series.last_step(n) for n in self.names}) > 1:
-                raise ValueError("the model forecasts its series together, so they must end at the same time")
+                raise ValueError(
+                    "the model forecasts its series together, so they must end at the same time"
+                )
             return self
         known = dict(zip(self.names, zip(self.mean, self.scale, strict=True), strict=True))
         stats = [known.get(name) or _scaler(v, len(v)) for name, v in series.values.items()]
         names = list(series.values)
-        return replace(self, names=names, targets=names, mean=[s[0] for s in stats], scale=[s[1] for s in stats])
+        return replace(
+            self,
+            names=names,
+            targets=names,
+            mean=[s[0] for s in stats],
+            scale=[s[1] for s in stats],
+        )
 
 
 def _scaler(values: np.ndarray, training_rows: int) -> tuple[float, float]:
@@ -96,29 +113,52 @@ def _filled(block: np.ndarray, season: int) -> np.ndarray:
 class Panel:
     """Blocks of rows end to end, each between `room` rows of padding before and a horizon after."""
 
-    def __init__(self, series: Series, layout: Layout, horizon: int, room: int, backtest_after: dict[str, int] | None = None) -> None:
+    def __init__(
+        self,
+        series: Series,
+        layout: Layout,
+        horizon: int,
+        room: int,
+        backtest_after: dict[str, int] | None = None,
+    ) -> None:
         self.horizon, self.layout = horizon, layout
-        scaler = {n: (m, s) for n, m, s in zip(layout.names, layout.mean, layout.scale, strict=True)}
+        scaler = {
+            n: (m, s) for n, m, s in zip(layout.names, layout.mean, layout.scale, strict=True)
+        }
         wanted, padding = set(layout.targets), ((room, horizon), (0, 0))
         values, scored, steps, parts, ages = [], [], [], [], []
         for names in [layout.names] if layout.joint else [[name] for name in layout.names]:
             length, last = max(len(series.values[n]) for n in names), series.last_step(names[0])
             block = np.full((length, len(names)), np.nan)
             for column, name in enumerate(names):
-                block[-len(series.values[name]) :, column] = (series.values[name] - scaler[name][0]) / scaler[name][1]
-            values.append(np.pad(_filled(block, layout.season).clip(-1e15, 1e15).astype(np.float32), padding, "edge"))
+                block[-len(series.values[name]) :, column] = (
+                    series.values[name] - scaler[name][0]
+                ) / scaler[name][1]
+            values.append(
+                np.pad(
+                    _filled(block, layout.season).clip(-1e15, 1e15).astype(np.float32),
+                    padding,
+                    "edge",
+                )
+            )
             scored.append(np.pad(~np.isnan(block) & [n in wanted for n in names], padding))
             steps.append(np.arange(last + 1 - length - room, last + 1 + horizon))
             ends = split(length, horizon)
             if backtest_after is not None:
                 known = max(2, length - (last - backtest_after.get(names[0], last - length // 2)))
                 ends = (known, known)
-            parts.append(np.pad(Part.TRAIN + np.searchsorted(ends, np.arange(length), "right"), padding[0]))
+            parts.append(
+                np.pad(Part.TRAIN + np.searchsorted(ends, np.arange(length), "right"), padding[0])
+            )
             # Rows of history; from a third of the training part on, the padding counts too.
-            ages.append(np.pad(np.arange(length) + room * (np.arange(length) >= ends[0] // 3), padding[0]))
+            ages.append(
+                np.pad(np.arange(length) + room * (np.arange(length) >= ends[0] // 3), padding[0])
+            )
         self.values = torch.from_numpy(np.concatenate(values).T.copy()).T
         self.scored = torch.from_numpy(np.concatenate(scored).T.copy()).T
-        self.steps, self.parts, self.ages = (torch.from_numpy(np.concatenate(a)) for a in (steps, parts, ages))
+        self.steps, self.parts, self.ages = (
+            torch.from_numpy(np.concatenate(a)) for a in (steps, parts, ages)
+        )
         self.ends = torch.tensor([len(v) for v in values]).cumsum(0) - horizon
         longest = max(range(len(values)), key=lambda n: len(values[n]))
         self.training_series = torch.from_numpy(values[longest][parts[longest] == Part.TRAIN])
@@ -136,7 +176,11 @@ class Panel:
         return Windows(self.values, origins, lookback, self.horizon, self.steps, scored)
 
     def task(self, lookback: int) -> Task:
-        return Task(self.windows(lookback, Part.TRAIN), self.windows(lookback, Part.VALIDATION), self.training_series)
+        return Task(
+            self.windows(lookback, Part.TRAIN),
+            self.windows(lookback, Part.VALIDATION),
+            self.training_series,
+        )
 
     def latest(self, lookback: int) -> Windows:
         """The window at the end of each block."""

@@ -28,15 +28,23 @@ class Preset:
 
 _LINEAR = Recipe(rate=5e-3, epochs=8)
 _MIXTURE = Recipe(rate=1e-2, epochs=6, warmup_epochs=0.1, schedule="halve")
-_TRAIN_PRUNE_TRAIN = Recipe(optimizer="lbfgs", batch=2048, epochs=40, averaging=0, prune_below=5e-2, loss="mse")
+_TRAIN_PRUNE_TRAIN = Recipe(
+    optimizer="lbfgs", batch=1024, epochs=40, averaging=0, prune_below=5e-2, loss="mse"
+)
 _RECURRENT = Recipe(rate=1e-2, batch=16, epochs=12, steps_per_epoch=60, validation_rows=3000)
 
 PRESETS = {
-    "cyclekan": Preset(CycleKAN, Recipe(rate=3e-3, epochs=10, loss="l1_and_spectrum", criterion="mse_and_mae")),
+    "cyclekan": Preset(
+        CycleKAN, Recipe(rate=3e-3, epochs=10, loss="l1_and_spectrum", criterion="mse_and_mae")
+    ),
     "rmok": Preset(RMoK, _MIXTURE),
     "mmk": Preset(MMK, Recipe(rate=3e-3, epochs=14, warmup_epochs=2)),
-    "itfkan": Preset(ITFKAN, Recipe(rate=2e-3, batch=32, epochs=8, validation_rows=3500), {"width": 4}),
-    "timekan": Preset(TimeKAN, Recipe(rate=3e-3, batch=32, epochs=6, weight_decay=0.1, validation_rows=3500)),
+    "itfkan": Preset(
+        ITFKAN, Recipe(rate=2e-3, batch=32, epochs=8, validation_rows=3500), {"width": 4}
+    ),
+    "timekan": Preset(
+        TimeKAN, Recipe(rate=3e-3, batch=32, epochs=6, weight_decay=0.1, validation_rows=3500)
+    ),
     "tkan": Preset(TKAN, _TRAIN_PRUNE_TRAIN),
     "mtkan": Preset(MTKAN, _TRAIN_PRUNE_TRAIN),
     "mol": Preset(RMoK, _MIXTURE, {"experts": ["linear"] * 4}),

@@ -34,7 +34,9 @@ def split_rows(name: str, rows: int) -> tuple[int, int, int]:
     return int(0.7 * rows), rows - int(0.2 * rows), rows
 
 
-def long_term(values: np.ndarray, ends: tuple[int, int, int], lookback: int, horizon: int) -> Benchmark:
+def long_term(
+    values: np.ndarray, ends: tuple[int, int, int], lookback: int, horizon: int
+) -> Benchmark:
     """Every window at stride 1. Inputs reach back into the part before; targets never do."""
     parts = list(zip((lookback, *ends[:2]), ends, strict=True))
     room = min(end - first for first, end in parts)
@@ -44,7 +46,8 @@ def long_term(values: np.ndarray, ends: tuple[int, int, int], lookback: int, hor
     scaled = (values[: ends[2]] - values[: ends[0]].mean(0)) / np.where(spread > 0, spread, 1)
     series = torch.from_numpy(scaled.T.astype(np.float32, order="C")).T
     train, validation, test = (
-        Windows(series, torch.arange(first, end - horizon + 1), lookback, horizon) for first, end in parts
+        Windows(series, torch.arange(first, end - horizon + 1), lookback, horizon)
+        for first, end in parts
     )
     return Benchmark(Task(train, validation, series[: ends[0]]), test)
 
@@ -63,7 +66,9 @@ class M4Benchmark(Benchmark):
         return m4.scores(self.history, self.actual, forecast * self.units[:, None], self.period)
 
 
-def competition(history: list[np.ndarray], actual: np.ndarray, lookback: int, period: int) -> M4Benchmark:
+def competition(
+    history: list[np.ndarray], actual: np.ndarray, lookback: int, period: int
+) -> M4Benchmark:
     """The last horizon of each training series is held out to choose the epoch.
 
     Series lie end to end, each in units of its recent size, behind a look-back of its first value.
@@ -71,7 +76,9 @@ def competition(history: list[np.ndarray], actual: np.ndarray, lookback: int, pe
     horizon = actual.shape[1]
     recent = [s[-11 * horizon - lookback :] for s in history]
     units = np.array([np.abs(s[:-horizon][-lookback:]).mean() or 1.0 for s in recent])
-    padded = [np.pad(s / u, (lookback, horizon), "edge") for s, u in zip(recent, units, strict=True)]
+    padded = [
+        np.pad(s / u, (lookback, horizon), "edge") for s, u in zip(recent, units, strict=True)
+    ]
     ends = np.cumsum([len(p) for p in padded]) - horizon
     values = torch.from_numpy(np.concatenate(padded).astype(np.float32)).unsqueeze(1)
     origins = [
@@ -97,15 +104,21 @@ def _table(name: str, data_dir: Path | None) -> np.ndarray:
     return values
 
 
-def load_benchmark(name: str, horizon: int | None, lookback: int | None, data_dir: Path | None) -> Benchmark:
+def load_benchmark(
+    name: str, horizon: int | None, lookback: int | None, data_dir: Path | None
+) -> Benchmark:
     if name in datasets.M4:
         rules = datasets.M4[name]
         if horizon not in (None, rules.horizon):
             raise ValueError(f"the horizon of {name} is {rules.horizon}, not {horizon}")
-        return competition(*datasets.load_m4(name, data_dir), lookback or 2 * rules.horizon, rules.period)
+        return competition(
+            *datasets.load_m4(name, data_dir), lookback or 2 * rules.horizon, rules.period
+        )
     usual = {datasets.VOLATILITY: (84, 21), "ILI": (36, 24)}.get(name, (96, 96))
     values = _table(name, data_dir)
-    return long_term(values, split_rows(name, len(values)), lookback or usual[0], horizon or usual[1])
+    return long_term(
+        values, split_rows(name, len(values)), lookback or usual[0], horizon or usual[1]
+    )
 
 
 def preset_for(model: str, name: str, benchmark: Benchmark) -> Preset:

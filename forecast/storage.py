@@ -1,4 +1,4 @@
-"""A fitted forecaster, and the one safetensors file that holds it. docs/forecasting.md has the format."""
+"""A fitted forecaster, and its safetensors file. docs/forecasting.md has the format."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -48,13 +48,22 @@ def write(path: Path, state: State, arguments: dict[str, Any]) -> None:
         "sizes": [network.lookback, network.horizon, network.channels],
         "layout": asdict(state.layout),
         "timeline": asdict(history.timeline),
-        "series": [[name, history.ids[name], history.first_steps[name], len(v)] for name, v in history.values.items()],
+        "series": [
+            [name, history.ids[name], history.first_steps[name], len(v)]
+            for name, v in history.values.items()
+        ],
         "notes": history.notes,
         "snapshots": len(state.snapshots),
-        **{key: getattr(state, key) for key in ("name", "settings", "backtest", "verdict", "validation")},
+        **{
+            key: getattr(state, key)
+            for key in ("name", "settings", "backtest", "verdict", "validation")
+        },
     }
     metadata = {"kanops_format": str(FORMAT), "kanops": json.dumps(description, default=_plain)}
-    packed = {key: t.detach().cpu().clone(memory_format=torch.contiguous_format) for key, t in tensors.items()}
+    packed = {
+        key: t.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for key, t in tensors.items()
+    }
     with atomically(path) as partial:
         partial.write_bytes(save(packed, metadata))
 
@@ -81,7 +90,9 @@ def read(path: Path) -> tuple[State, dict[str, Any]]:
     if not version.isdigit():
         raise ValueError(f"{path} was not saved by a kanops Forecaster")
     if int(version) > FORMAT:
-        raise ValueError(f"{path} has format {version}, but this kanops reads up to {FORMAT}; upgrade kanops")
+        raise ValueError(
+            f"{path} has format {version}, but this kanops reads up to {FORMAT}; upgrade kanops"
+        )
     try:
         saved = json.loads(metadata["kanops"])
         return _restore(saved, tensors), saved["arguments"]
@@ -96,7 +107,11 @@ def _restore(saved: dict[str, Any], tensors: dict[str, Tensor]) -> State:
     history = Series(Timeline(**saved["timeline"]), {}, {}, {}, saved["notes"])
     pieces = tensors["history"].split([length for *_, length in saved["series"]])
     for (name, label, first, _), values in zip(saved["series"], pieces, strict=True):
-        history.values[name], history.ids[name], history.first_steps[name] = values.numpy(), label, first
+        history.values[name], history.ids[name], history.first_steps[name] = (
+            values.numpy(),
+            label,
+            first,
+        )
     return State(
         network=network,
         layout=Layout(**saved["layout"]),

@@ -46,9 +46,13 @@ class Recipe:
             whole_number(name, getattr(self, name))
         whole_number("epochs", self.epochs, least=0)
         choices = {"schedule": ("cosine", "halve"), "optimizer": ("adamw", "lbfgs")}
-        for name, allowed in (choices | dict.fromkeys(("loss", "criterion"), tuple(LOSSES))).items():
+        for name, allowed in (
+            choices | dict.fromkeys(("loss", "criterion"), tuple(LOSSES))
+        ).items():
             if getattr(self, name) not in allowed:
-                raise ValueError(f"{name} must be one of {', '.join(allowed)}; got {getattr(self, name)!r}")
+                raise ValueError(
+                    f"{name} must be one of {', '.join(allowed)}; got {getattr(self, name)!r}"
+                )
 
 
 @dataclass
@@ -95,8 +99,11 @@ def score(model: ForecastModel, windows: Windows, *losses: str) -> list[float]:
     for batch in windows.batches():
         batch = batch.to(device)
         forecast = model(batch.x, batch.start)
-        size = batch.y.numel() if batch.scored is None else int(batch.scored.sum())
-        totals = [t + size * float(LOSSES[n](forecast, batch)) for t, n in zip(totals, losses, strict=True)]
+        size = batch.targets()
+        totals = [
+            t + size * float(LOSSES[n](forecast, batch))
+            for t, n in zip(totals, losses, strict=True)
+        ]
         count += size
     return [total / max(count, 1) for total in totals]
 
@@ -117,8 +124,8 @@ class _Objective(nn.Module):
         super().__init__()
         self.model, self.loss = model, LOSSES[loss]
 
-    def forward(self, batch: Batch) -> Tensor:
-        return self.loss(self.model(batch.x, batch.start), batch) + self.model.penalty()
+    def forward(self, batch: Batch, weight: float) -> Tensor:
+        return weight * self.loss(self.model(batch.x, batch.start), batch) + self.model.penalty()
 
 
 class _Run:
@@ -133,23 +140,35 @@ class _Run:
         self.objective: nn.Module = _Objective(model, recipe.loss)
         self.rank, self.ranks = rank_and_size()
         # Shards under two rows would break BatchNorm, and LBFGS needs one loss on every rank.
-        self.sharded = self.ranks > 1 and self.batch >= 2 * self.ranks and recipe.optimizer != "lbfgs"
+        self.sharded = (
+            self.ranks > 1 and self.batch >= 2 * self.ranks and recipe.optimizer != "lbfgs"
+        )
         if self.sharded:
             self.objective = nn.parallel.DistributedDataParallel(self.objective)
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         recipe = self.recipe
         if recipe.optimizer == "lbfgs":
-            return torch.optim.LBFGS(self.parameters, history_size=10, line_search_fn="strong_wolfe")
+            return torch.optim.LBFGS(
+                self.parameters, history_size=10, line_search_fn="strong_wolfe"
+            )
         return torch.optim.AdamW(
             self.parameters, recipe.rate, (0.9, 0.95), weight_decay=recipe.weight_decay, fused=True
         )
 
-    def gradient(self, batch: Batch) -> Tensor:
+    def gradient(self, batch: Batch, weight: float = 1.0) -> Tensor:
         self.optimizer.zero_grad()
-        loss = self.objective(batch)
+        loss = self.objective(batch, weight)
         loss.backward()
         return loss.detach()
+
+    def share(self, which: Tensor) -> tuple[Batch, float]:
+        """This rank's part of a batch, and the weight that makes the ranks' mean the whole's."""
+        whole = self.windows[which]
+        if not self.sharded:
+            return whole.to(self.device), 1.0
+        mine = self.windows[which[self.rank :: self.ranks]]
+        return mine.to(self.device), self.ranks * mine.targets() / max(whole.targets(), 1)
 
     def epoch(self, number: int, bar: tqdm) -> None:
         """Seeded by its number, so that a resumed run repeats it exactly."""
@@ -162,14 +181,15 @@ class _Run:
         torch.manual_seed(self.seed * 100_003 + number)
         order = torch.randperm(len(self.windows))[: self.steps * self.batch].view(self.steps, -1)
         if self.sharded:
-            order = order[:, self.rank :: self.ranks]
             torch.manual_seed(torch.initial_seed() + (self.rank << 40))
         averaged, current = (list(m.state_dict().values()) for m in (self.average, self.model))
         floats = [n for n, t in enumerate(current) if t.is_floating_point()]
         averaged, current = [averaged[n] for n in floats], [current[n] for n in floats]
         for step, which in enumerate(order, start=(number - 1) * self.steps + 1):
-            self.optimizer.param_groups[0]["lr"] = self.recipe.rate * rate_factor(self.recipe, step / self.steps)
-            self.gradient(self.windows[which].to(self.device))
+            self.optimizer.param_groups[0]["lr"] = self.recipe.rate * rate_factor(
+                self.recipe, step / self.steps
+            )
+            self.gradient(*self.share(which))
             nn.utils.clip_grad_norm_(self.parameters, 5.0, foreach=True)
             self.optimizer.step()
             if self.recipe.averaging:
@@ -180,7 +200,13 @@ class _Run:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.recipe, self.seed, self.ranks)).encode())
         windows = self.windows
-        for tensor in (windows.values, windows.origins, windows.scored, windows.steps, *self.model.state_dict().values()):
+        for tensor in (
+            windows.values,
+            windows.origins,
+            windows.scored,
+            windows.steps,
+            *self.model.state_dict().values(),
+        ):
             if tensor is not None:
                 digest.update(tensor.cpu().numpy().tobytes())
         return digest.hexdigest()
@@ -205,15 +231,17 @@ def train(
     validation: Windows | None,
     recipe: Recipe,
     seed: int = 0,
-    session: Session = Session(),  # noqa: B008 - frozen
+    session: Session = Session(),
 ) -> History:
-    """Trains `model`, and leaves it in eval mode at its best epoch on `validation` (else its last)."""
+    """Leaves `model` in eval mode, at its best epoch on `validation` or else at its last."""
     history = History()
     if not any(p.requires_grad for p in model.parameters()):
         return history
     began = session.clock()
     run = _Run(model, windows, recipe, seed)
-    validation = validation and validation.thinned(max(64, recipe.validation_rows // model.channels))
+    validation = validation and validation.thinned(
+        max(64, recipe.validation_rows // model.channels)
+    )
     fingerprint = f"{run.fingerprint()} {session.snapshots}" if session.checkpoint else ""
     best = copy.deepcopy(model.state_dict())
     if saved := _read_checkpoint(session.checkpoint, fingerprint):
@@ -227,7 +255,12 @@ def train(
     first = len(history.validation)
     prune_at = recipe.epochs // 2 + 1 if recipe.prune_below else 0
     hidden = not session.progress or run.rank > 0
-    with tqdm(total=recipe.epochs * run.steps, initial=max(first - 1, 0) * run.steps, disable=hidden or None, leave=False) as bar:
+    with tqdm(
+        total=recipe.epochs * run.steps,
+        initial=max(first - 1, 0) * run.steps,
+        disable=hidden or None,
+        leave=False,
+    ) as bar:
         for epoch in range(first, recipe.epochs + 1):
             waited = epoch - 1 - max(history.best_epoch, math.ceil(recipe.warmup_epochs) - 1)
             if history.capped or (waited >= recipe.patience and not prune_at):
@@ -244,9 +277,15 @@ def train(
             loss, seconds = agree(loss, session.clock() - began)
             history.validation.append(loss)
             history.capped = seconds > recipe.max_seconds and epoch < recipe.epochs
-            if not validation or epoch in (0, prune_at) or loss < history.validation[history.best_epoch]:
+            if (
+                not validation
+                or epoch in (0, prune_at)
+                or loss < history.validation[history.best_epoch]
+            ):
                 history.best_epoch, best = epoch, copy.deepcopy(run.average.state_dict())
-            bar.set_postfix_str(f"epoch {epoch}, validation {loss:.4f}" if validation else f"epoch {epoch}")
+            bar.set_postfix_str(
+                f"epoch {epoch}, validation {loss:.4f}" if validation else f"epoch {epoch}"
+            )
             if session.snapshots:
                 history.snapshots.append(copy.deepcopy(run.average.state_dict()))
             if session.checkpoint and run.rank == 0:

@@ -14,6 +14,9 @@ class Batch(NamedTuple):
     start: Tensor  # (batch,) the step number of each window's first point
     scored: Tensor | None  # like y: False where a target was filled in, or is a covariate
 
+    def targets(self) -> int:
+        return self.y.numel() if self.scored is None else int(self.scored.sum())
+
     def to(self, device: torch.device) -> "Batch":
         scored = None if self.scored is None else self.scored.to(device)
         return Batch(self.x.to(device), self.y.to(device), self.start.to(device), scored)

@@ -91,7 +91,9 @@ def _compare(peer: nn.Module, ours: nn.Module) -> None:
     tolerance = max(torch.finfo(x.dtype).eps, torch.finfo(torch.float32).eps) ** 0.5
     for what, theirs, mine in zip(("outputs", "input gradients"), *results, strict=True):
         if theirs.shape != mine.shape:
-            raise ValueError(f"its {what} have shape {tuple(theirs.shape)}, not {tuple(mine.shape)}")
+            raise ValueError(
+                f"its {what} have shape {tuple(theirs.shape)}, not {tuple(mine.shape)}"
+            )
         usable = theirs.isfinite()
         if usable.float().mean() < 0.5:
             raise ValueError(f"its own {what} are not finite on a probe batch")

@@ -9,7 +9,9 @@ from kanops.backends.interface import Backend, UnavailableError
 from kanops.backends.selfcheck import find_fault, small_edges
 from kanops.edges import KIND_NAMES, WAVELETS, Kind
 
-_BASES = {name: (kind, 3 if kind == Kind.SPLINE else 0) for kind, name in enumerate(KIND_NAMES[:-1])}
+_BASES = {
+    name: (kind, 3 if kind == Kind.SPLINE else 0) for kind, name in enumerate(KIND_NAMES[:-1])
+}
 _BASES |= {name: (Kind.WAVELET, variant) for variant, name in enumerate(WAVELETS)}
 
 
@@ -24,13 +26,18 @@ def _check(backend: Backend, device: torch.device) -> tuple[list[str], bool]:
             lines.append(f"{name} FAILED: {fault}")
         else:
             passed.append(name)
-    return [f"matches the reference on {device}: {', '.join(passed) or 'nothing'}", *lines], not lines
+    return [
+        f"matches the reference on {device}: {', '.join(passed) or 'nothing'}",
+        *lines,
+    ], not lines
 
 
 def examine() -> bool:
     """Prints the findings. False if a back end that can run here gives wrong results."""
     gpus = [torch.device("cuda", n) for n in range(torch.cuda.device_count())]
-    print(f"kanops {kanops.__version__}, torch {torch.__version__}, {torch.get_num_threads()} threads")
+    print(
+        f"kanops {kanops.__version__}, torch {torch.__version__}, {torch.get_num_threads()} threads"
+    )
     print(f"GPUs: {', '.join(map(torch.cuda.get_device_name, gpus)) or 'none'}")
     print(f"back end: {backends.forced() or 'chosen for each call'}")
     healthy = True
@@ -42,7 +49,9 @@ def examine() -> bool:
             continue
         if isinstance(backend, CpuBackend):
             sets = ", ".join(backend.extension.instruction_sets)
-            threads = "OpenMP" if backend.extension.threaded else "one thread (built without OpenMP)"
+            threads = (
+                "OpenMP" if backend.extension.threaded else "one thread (built without OpenMP)"
+            )
             print(f"{name}: using {backend.instruction_set} of {sets}; {threads}")
         for device in gpus if gpus and name != "cpu" else [torch.device("cpu")]:
             lines, right = _check(backend, device)

@@ -92,7 +92,9 @@ def wav_kan(peer: Any) -> nn.Module:
     return _filled(layer, weight=weight, scale=peer.scale, translation=peer.translation)
 
 
-def _polynomial(make: Callable[..., nn.Module], peer: Any, weight: Tensor, **more: Any) -> nn.Module:
+def _polynomial(
+    make: Callable[..., nn.Module], peer: Any, weight: Tensor, **more: Any
+) -> nn.Module:
     outputs, inputs, terms = weight.shape
     bias = getattr(peer, "bias", None)
     layer = make(inputs, outputs, terms - 1, bias=bias is not None, **_like(weight) | more)

@@ -54,7 +54,11 @@ def replace_linear(
             known = ", ".join(linears) or "none"
             raise ValueError(f"no nn.Linear in the model matches {pattern!r}; it has: {known}")
         for old in matches:
-            like = {"bias": old.bias is not None, "device": old.weight.device, "dtype": old.weight.dtype}
+            like = {
+                "bias": old.bias is not None,
+                "device": old.weight.device,
+                "dtype": old.weight.dtype,
+            }
             new = layer(old.in_features, old.out_features, **like | options)
             replacements[old] = new.train(old.training)
     swap(model, replacements)

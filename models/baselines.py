@@ -66,7 +66,9 @@ class DLinear(ForecastModel):
 class MLP(ForecastModel):
     def __init__(self, lookback: int, horizon: int, channels: int, hidden: int = 50) -> None:
         super().__init__(lookback, horizon, channels)
-        self.layers = nn.Sequential(nn.Linear(lookback, hidden), nn.ReLU(), nn.Linear(hidden, horizon))
+        self.layers = nn.Sequential(
+            nn.Linear(lookback, hidden), nn.ReLU(), nn.Linear(hidden, horizon)
+        )
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         return {"MLP": self.layers(x)}

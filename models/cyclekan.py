@@ -45,7 +45,9 @@ class Cycle(nn.Module):
         return self.waves[:2, start % self.period].T
 
     def fit(self, windows: Tensor, start: Tensor) -> None:
-        steps = (start.unsqueeze(1) + torch.arange(windows.shape[-1], device=start.device)).flatten() % self.period
+        steps = (
+            start.unsqueeze(1) + torch.arange(windows.shape[-1], device=start.device)
+        ).flatten() % self.period
         sums = windows.new_zeros(windows.shape[1], self.period)
         sums.index_add_(1, steps, windows.transpose(0, 1).flatten(1))
         shape = sums / torch.bincount(steps, minlength=self.period).clamp(min=1)
@@ -94,7 +96,9 @@ class CycleKAN(ForecastModel):
         features = lookback + 1 + see_level + _EMBEDDING + 2 * len(periods)
         if mix_channels and channels > 1:
             rank = min(channels, _MIXING_RANK)
-            self.mixing = nn.Sequential(nn.Linear(channels, rank, False), nn.Linear(rank, channels, False))
+            self.mixing = nn.Sequential(
+                nn.Linear(channels, rank, False), nn.Linear(rank, channels, False)
+            )
             self.register_buffer("pooling", _recent_first_pooling(lookback))
             features += self.pooling.shape[1]
         self.correction = _correction(correction, features, hidden, horizon, experts, dropout)
@@ -160,7 +164,9 @@ def _ridge(inputs: Tensor, targets: Tensor) -> Tensor:
     gram.diagonal().add_(gram.diagonal().mean() * (1e-3 + len(gram) / len(inputs)) + 1e-9)
     solution = torch.linalg.solve(gram, weighted.T @ targets)
     for _ in range(0 if known.all() else 4):  # EM: an unknown target is the fit's own value
-        solution = torch.linalg.solve(gram, weighted.T @ torch.where(known, targets, inputs @ solution))
+        solution = torch.linalg.solve(
+            gram, weighted.T @ torch.where(known, targets, inputs @ solution)
+        )
     return solution
 
 
@@ -171,7 +177,9 @@ def _recent_first_pooling(lookback: int) -> Tensor:
     return members / members.sum(0)
 
 
-def _correction(kind: str, inputs: int, hidden: int, outputs: int, experts: int, dropout: float) -> nn.Module:
+def _correction(
+    kind: str, inputs: int, hidden: int, outputs: int, experts: int, dropout: float
+) -> nn.Module:
     last: nn.Linear | ChebyKANLinear
     if kind == "mlp":
         width = round((_DEGREE + 1) * hidden * (experts * inputs + outputs) / (inputs + outputs))

@@ -37,7 +37,7 @@ class TaylorEdges(EdgeLayer):
 
 
 class InjectedEdges(EdgeLayer):
-    """Equations 7 and 8: every edge into node j has the j-th formula, times learned coefficients."""
+    """Equations 7 and 8: every edge into node j is a learned multiple of formula j."""
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "formula_of": "o"}
 
@@ -71,7 +71,10 @@ class PriorGuidedKAN(nn.Module):
         """For kanops.interpret: which layer feeds which, from which of its inputs on."""
         if self.injected is None:
             return [(self.first, self.second, 0)]
-        return [(self.injected, self.second, 0), (self.first, self.second, self.injected.out_features)]
+        return [
+            (self.injected, self.second, 0),
+            (self.first, self.second, self.injected.out_features),
+        ]
 
     def forward(self, x: Tensor) -> Tensor:
         h = self.first(x)
@@ -79,7 +82,7 @@ class PriorGuidedKAN(nn.Module):
 
 
 class TimeFrequencyKAN(nn.Module):
-    """Equations 10 to 12: one small KAN for each patch, over that patch's share of each frequency."""
+    """Equations 10 to 12: one small KAN for each patch, over its share of each frequency."""
 
     waves: Tensor
 
@@ -130,11 +133,15 @@ class ITFKAN(ForecastModel):
         super().__init__(lookback, horizon, channels)
         self.sparsity_weight = sparsity_weight
         self.revin = RevIN(channels)
-        self.embedding = nn.Parameter(torch.linspace(1, -1, width).unsqueeze(1) + 0.1 * torch.randn(width, 1))
+        self.embedding = nn.Parameter(
+            torch.linspace(1, -1, width).unsqueeze(1) + 0.1 * torch.randn(width, 1)
+        )
         self.embedding_bias = nn.Parameter(torch.empty(width, 1).uniform_(-0.5, 0.5))
         self.register_buffer("smoother", moving_average_matrix(lookback, min(25, lookback)))
         powers = torch.tensor([[1.0, 0, 0]] * TREND_DEGREE)
-        angular = 2 * math.pi / lookback * torch.tensor(frequencies, dtype=torch.get_default_dtype())
+        angular = (
+            2 * math.pi / lookback * torch.tensor(frequencies, dtype=torch.get_default_dtype())
+        )
         trend = InjectedEdges(lookback, Kind.POLYNOMIAL, powers) if inject else None
         seasonal = InjectedEdges(lookback, Kind.FOURIER, angular) if inject else None
         self.trend_kan = PriorGuidedKAN(lookback, trend)
@@ -150,7 +157,11 @@ class ITFKAN(ForecastModel):
     def penalty(self) -> Tensor:
         """Equation 13: the mean square of each edge's Taylor coefficients, summed."""
         layers = [m for m in self.modules() if isinstance(m, TaylorEdges)]
-        return self.sparsity_weight / 2 * sum((m.weight.square().sum() for m in layers), torch.zeros(()))
+        return (
+            self.sparsity_weight
+            / 2
+            * sum((m.weight.square().sum() for m in layers), torch.zeros(()))
+        )
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)

@@ -1,4 +1,4 @@
-"""RMoK: Han et al., "KAN4TSF: Are KAN and KAN-based models Effective for Time Series Forecasting?"."""
+"""RMoK: Han et al., "Are KAN and KAN-based models Effective for Time Series Forecasting?" """
 
 from collections.abc import Sequence
 

@@ -70,6 +70,9 @@ def find_periods(series: Tensor, most: int = 3) -> list[int]:
             break
         # A multiple of a cycle explains as much as the cycle does.
         period = next(p for p, gain in gains.items() if gain >= 0.75 * best)
+        # A week comes after its day, which deserves a table of its own.
+        shorter = (p for p, gain in gains.items() if period % p == 0 and gain >= 0.25 * best)
+        period = next((p for p in shorter if 7 * p <= period), period)
         periods.append(period)
         steps = steps - _fold(steps, period).mean(1)[:, torch.arange(steps.shape[1]) % period]
     return periods

@@ -1,4 +1,4 @@
-"""TimeKAN: "A Transparent KAN-based Approach for Multivariate Time Series Forecasting" (anonymous)."""
+"""TimeKAN: "A Transparent KAN-based Approach for Multivariate Time Series Forecasting"."""
 
 import math
 from collections.abc import Sequence
@@ -45,7 +45,13 @@ class PatchingModule(nn.Module):
     """One scale: patches, an encoder to one number a patch, a decoder back, and a forecast head."""
 
     def __init__(
-        self, shape: tuple[int, int, int], patch: int, hidden: int, head_hidden: int, drop_path: float, mlp: bool
+        self,
+        shape: tuple[int, int, int],
+        patch: int,
+        hidden: int,
+        head_hidden: int,
+        drop_path: float,
+        mlp: bool,
     ) -> None:
         super().__init__()
         lookback, horizon, channels = shape
@@ -107,9 +113,13 @@ class TimeKAN(ForecastModel):
         if not patch_sizes or min(patch_sizes) < 1:
             raise ValueError(f"patch_sizes must be positive integers, got {patch_sizes}")
         shape = (lookback, horizon, channels)
-        scales = [PatchingModule(shape, p, hidden, head_hidden, drop_path, mlp) for p in patch_sizes]
+        scales = [
+            PatchingModule(shape, p, hidden, head_hidden, drop_path, mlp) for p in patch_sizes
+        ]
         starts = range(0, len(scales), modules_per_block)
-        self.blocks = nn.ModuleList(nn.ModuleList(scales[s : s + modules_per_block]) for s in starts)
+        self.blocks = nn.ModuleList(
+            nn.ModuleList(scales[s : s + modules_per_block]) for s in starts
+        )
         self._residual: Tensor | None = None
 
     @classmethod

@@ -10,9 +10,11 @@ _STANDARDISED = (-3, 3)
 
 
 class TKAN(ForecastModel):
-    """A [lookback, hidden, horizon] spline KAN, shared by the channels. It expects standardised data."""
+    """A [lookback, hidden, horizon] spline KAN, shared by the (standardised) channels."""
 
-    def __init__(self, lookback: int, horizon: int, channels: int, hidden: int = 5, grid_size: int = 3) -> None:
+    def __init__(
+        self, lookback: int, horizon: int, channels: int, hidden: int = 5, grid_size: int = 3
+    ) -> None:
         super().__init__(lookback, horizon, channels)
         self.kan = KAN([lookback, hidden, horizon], grid_size, grid_range=_STANDARDISED)
 
@@ -27,7 +29,13 @@ class MTKAN(ForecastModel):
     """
 
     def __init__(
-        self, lookback: int, horizon: int, channels: int, hidden: int = 5, grid_size: int = 3, group: int = 5
+        self,
+        lookback: int,
+        horizon: int,
+        channels: int,
+        hidden: int = 5,
+        grid_size: int = 3,
+        group: int = 5,
     ) -> None:
         super().__init__(lookback, horizon, channels)
         self.group = min(group, channels)

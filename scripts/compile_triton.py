@@ -36,7 +36,12 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 SHARED_BYTES = 48 << 10  # what every one of them gives a block without asking
-PRECISIONS = {"ieee": torch.float32, "tf32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+PRECISIONS = {
+    "ieee": torch.float32,
+    "tf32": torch.float32,
+    "bf16": torch.bfloat16,
+    "fp16": torch.float16,
+}
 WIDTH = {"in_features": 96, "out_features": 720}
 LAYERS: dict[str, Any] = {
     **{f"spline{k}": lambda k=k: kanops.KANLinear(**WIDTH, spline_order=k) for k in range(1, 6)},
@@ -74,13 +79,19 @@ def launches(layer: str, precision: str) -> list[Any]:
     return [call.args for call in launch.call_args_list]
 
 
-def compile_for(target: GPUTarget, kernel: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+def compile_for(
+    target: GPUTarget, kernel: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
     """Specialises the arguments as a real launch does."""
     backend = make_backend(target)
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     bound, specialization, options = bind(*arguments, **keywords)
-    options, signature, constants, attributes = kernel._pack_args(backend, keywords, bound, specialization, options)
-    return triton.compile(ASTSource(kernel, signature, constants, attributes), target, vars(options))
+    options, signature, constants, attributes = kernel._pack_args(
+        backend, keywords, bound, specialization, options
+    )
+    return triton.compile(
+        ASTSource(kernel, signature, constants, attributes), target, vars(options)
+    )
 
 
 def usage(compiled: Any) -> Usage:
@@ -135,7 +146,10 @@ def main() -> int:
             for fault in faults(name, used, precision, target):
                 print(f"{name} for {layer} in {precision} on {target} {fault}", file=sys.stderr)
                 failures += 1
-    print("| Kernel | Target | Most registers | Most shared bytes | Spilled bytes |\n|---|---|---|---|---|")
+    print(
+        "| Kernel | Target | Most registers | Most shared bytes | Spilled bytes "
+        "|\n|---|---|---|---|---|"
+    )
     for (name, target), used in sorted(worst.items()):
         print(f"| `{name}` | {target} | {used.registers} | {used.shared} | {used.spilled} |")
     print(f"\n{len(seen)} kernels compiled, {failures} faults")

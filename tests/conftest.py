@@ -67,7 +67,9 @@ def torchrun():
         options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
         loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
         launcher = [sys.executable, "-m", "torch.distributed.run", *options, *map(str, command)]
-        result = subprocess.run(launcher, capture_output=True, text=True, env=os.environ | loopback, timeout=600)
+        result = subprocess.run(
+            launcher, capture_output=True, text=True, env=os.environ | loopback, timeout=600
+        )
         assert result.returncode == 0, result.stderr
         return result
 

@@ -45,7 +45,9 @@ LAYERS = {
 EVERY_EXPERT = ("spline", "taylor", "cheby", "jacobi", "fourier", "rbf", "wavelet", "linear")
 MIXTURES = {
     "mixture": partial(kanops.MixtureOfKAN, noisy=False),
-    "mixture-top1": partial(kanops.MixtureOfKAN, experts=("spline", "linear"), top_k=1, noisy=False),
+    "mixture-top1": partial(
+        kanops.MixtureOfKAN, experts=("spline", "linear"), top_k=1, noisy=False
+    ),
     "mixture-of-all": partial(kanops.MixtureOfKAN, experts=EVERY_EXPERT, top_k=3, noisy=False),
 }
 MODULES = LAYERS | MIXTURES

@@ -1,4 +1,4 @@
-"""Stands in for a compiled extension, and runs each call in another program (see native/replay.h)."""
+"""Stands in for a compiled extension, and runs each call in another program."""
 
 import ctypes
 import struct

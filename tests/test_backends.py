@@ -64,12 +64,17 @@ def gpu():
         yield install
 
 
-@pytest.mark.parametrize(("kind", "cause"), [(WrongOutput, "output is off"), (WrongGradient, "gradient of weight"), (WontCompile, "ptxas")])
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [(WrongOutput, "output is off"), (WrongGradient, "gradient of weight"), (WontCompile, "ptxas")],
+)
 def test_a_wrong_kernel_warns_once_and_falls_back(gpu, kind, cause):
     loaded = gpu(triton=kind, cuda=CpuBackend)
     layer, x, dy = make("spline"), torch.randn(4, 5), torch.randn(4, 3)
     state = torch.get_rng_state()
-    with pytest.warns(kanops.FallbackWarning, match=f"triton kernels for spline.*{cause}") as caught:
+    with pytest.warns(
+        kanops.FallbackWarning, match=f"triton kernels for spline.*{cause}"
+    ) as caught:
         first = step(layer, x, dy)
     assert len(caught) == 1 and torch.equal(torch.get_rng_state(), state)
     with counting(loaded["triton"]) as (wrong, _), counting(loaded["cuda"]) as (right, _):
@@ -94,7 +99,9 @@ def test_the_last_resort_is_the_reference(request, name, kind, compiled):
     assert told == (kind is WrongOutput or name == "mixture")
 
 
-@pytest.mark.parametrize(("name", "chosen"), [("spline", "triton"), ("spline-fine", "cuda"), ("dog", "triton")])
+@pytest.mark.parametrize(
+    ("name", "chosen"), [("spline", "triton"), ("spline-fine", "cuda"), ("dog", "triton")]
+)
 def test_the_choice_by_shape_passes_its_check_under_any_mode(gpu, name, chosen):
     gpu(triton=CpuBackend, cuda=CpuBackend)
     edges = make(name)._edges()
@@ -104,7 +111,11 @@ def test_the_choice_by_shape_passes_its_check_under_any_mode(gpu, name, chosen):
 
 def test_no_check_during_graph_capture(gpu):
     loaded, layer = gpu(triton=CpuBackend), make("cheby")
-    with mock.patch.object(backends, "_capturing", lambda x: True), counting(loaded["triton"]) as (forward, _), pytest.warns(kanops.FallbackWarning):
+    with (
+        mock.patch.object(backends, "_capturing", lambda x: True),
+        counting(loaded["triton"]) as (forward, _),
+        pytest.warns(kanops.FallbackWarning),
+    ):
         layer(torch.zeros(2, 5))
     assert not forward.called and not backends._verdicts
 
@@ -141,7 +152,13 @@ warnings.simplefilter("always")
 for _ in range(2):
     kanops.MixtureOfKAN(2, 2)(torch.ones(3, 2)).sum().backward()
 """
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, env=os.environ | {"KANOPS_BACKEND": forced})
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        check=True,
+        env=os.environ | {"KANOPS_BACKEND": forced},
+    )
     assert result.stderr.count("FallbackWarning") == count
 
 

@@ -32,11 +32,19 @@ class Cheby(nn.Module):
 class Fourier(nn.Module):
     def __init__(self):
         super().__init__()
-        self.fouriercoeffs, self.bias = nn.Parameter(torch.empty(2, 3, 5, 4)), nn.Parameter(torch.empty(1, 3))
+        self.fouriercoeffs, self.bias = (
+            nn.Parameter(torch.empty(2, 3, 5, 4)),
+            nn.Parameter(torch.empty(1, 3)),
+        )
 
     def forward(self, x):
         angles = x.unsqueeze(-1) * torch.arange(1, 5)
-        return torch.einsum("krin,koin->ro", torch.stack([angles.cos(), angles.sin()]), self.fouriercoeffs) + self.bias
+        return (
+            torch.einsum(
+                "krin,koin->ro", torch.stack([angles.cos(), angles.sin()]), self.fouriercoeffs
+            )
+            + self.bias
+        )
 
 
 class Fast(nn.Module):
@@ -65,10 +73,15 @@ def pykan_network():
 
 PEERS = {
     "efficient-kan": trained_efficient_kan,
-    "efficient-kan-gelu": lambda: trained_efficient_kan(base_activation=nn.GELU, enable_standalone_scale_spline=False, spline_order=2),
+    "efficient-kan-gelu": lambda: trained_efficient_kan(
+        base_activation=nn.GELU, enable_standalone_scale_spline=False, spline_order=2
+    ),
     "pykan-layer": lambda: pykan.KANLayer(5, 3),
     "pykan": pykan_network,
-    **{name: lambda name=name: rmok.WaveKANLayer(5, 3, name, with_bn=name != "dog") for name in WAVELETS},
+    **{
+        name: lambda name=name: rmok.WaveKANLayer(5, 3, name, with_bn=name != "dog")
+        for name in WAVELETS
+    },
     "taylor": lambda: rmok.TaylorKANLayer(5, 3, 4),
     "jacobi": lambda: rmok.JacobiKANLayer(5, 3, 5, a=0.5, b=2.0),
     "cheby": Cheby,
@@ -96,7 +109,9 @@ def test_convert(name, training):
     assert torch.equal(torch.get_rng_state(), state) and ours.training == peer.training == training
     torch.testing.assert_close(peer.state_dict(), before, rtol=0, atol=0)
     x = 1.3 * torch.randn(64, 5)
-    torch.testing.assert_close(output_and_slope(ours, x), output_and_slope(peer, x), rtol=1e-3, atol=2e-4)
+    torch.testing.assert_close(
+        output_and_slope(ours, x), output_and_slope(peer, x), rtol=1e-3, atol=2e-4
+    )
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
@@ -104,7 +119,10 @@ def test_convert(name, training):
 @pytest.mark.parametrize("scaled", [False, True])
 def test_kanlinear_is_efficient_kan(scaled, order, backend):
     arguments = (5, 3, 6, order, 0.1, 1.0, 1.0, scaled, nn.SiLU, 0.02, [-2, 1])
-    peer, ours = scramble(efficient.KANLinear(*arguments)).double(), kanops.KANLinear(*arguments).double()
+    peer, ours = (
+        scramble(efficient.KANLinear(*arguments)).double(),
+        kanops.KANLinear(*arguments).double(),
+    )
     torch.testing.assert_close(ours.grid, peer.grid, rtol=0, atol=1e-6)
     ours.load_state_dict(peer.state_dict(), strict=True)
     peer.load_state_dict(ours.state_dict(), strict=True)
@@ -144,13 +162,33 @@ def test_accelerate_keeps_sharing_and_freezing_and_names_what_it_leaves():
     assert not any(p.requires_grad for p in model[0].parameters())
 
 
-@pytest.mark.parametrize(("kind", "options", "layers"), [(rmok.RMoK, {"n_series": 2, "dropout": 0.0}, 3), (efficient.KAN, {"hidden_size": 8}, 2)])
+@pytest.mark.parametrize(
+    ("kind", "options", "layers"),
+    [(rmok.RMoK, {"n_series": 2, "dropout": 0.0}, 3), (efficient.KAN, {"hidden_size": 8}, 2)],
+)
 def test_accelerate_through_neuralforecast(kind, options, layers, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     days = pd.date_range("2024-01-01", periods=80)
-    frame = pd.concat(pd.DataFrame({"unique_id": n, "ds": days, "y": np.sin(np.arange(80) / (n + 2))}) for n in range(2))
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu", "devices": 1}
-    theirs = kind(h=4, input_size=12, max_steps=5, optimizer=torch.optim.SGD, learning_rate=0.05, **options, **quiet)
+    frame = pd.concat(
+        pd.DataFrame({"unique_id": n, "ds": days, "y": np.sin(np.arange(80) / (n + 2))})
+        for n in range(2)
+    )
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "accelerator": "cpu",
+        "devices": 1,
+    }
+    theirs = kind(
+        h=4,
+        input_size=12,
+        max_steps=5,
+        optimizer=torch.optim.SGD,
+        learning_rate=0.05,
+        **options,
+        **quiet,
+    )
     ours = kanops.accelerate(copy.deepcopy(theirs))
     assert sum(type(m).__module__.startswith("kanops") for m in ours.modules()) == layers
     forecasts = []
@@ -162,7 +200,9 @@ def test_accelerate_through_neuralforecast(kind, options, layers, tmp_path, monk
 
 
 def test_replace_linear_in_a_transformer():
-    encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 6, batch_first=True), 2).double()
+    encoder = nn.TransformerEncoder(
+        nn.TransformerEncoderLayer(8, 2, 6, batch_first=True), 2
+    ).double()
     kanops.replace_linear(encoder, "layers.0.*", kanops.ChebyKANLinear, degree=2)
     kinds = [type(layer.linear2).__name__ for layer in encoder.layers]
     assert kinds == ["ChebyKANLinear", "Linear"]

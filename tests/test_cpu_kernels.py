@@ -7,7 +7,16 @@ import sys
 
 import pytest
 import torch
-from harness import FAMILIES, LAYERS, MODULES, assert_matches_reference, assert_routes_like_reference, counting, make, step
+from harness import (
+    FAMILIES,
+    LAYERS,
+    MODULES,
+    assert_matches_reference,
+    assert_routes_like_reference,
+    counting,
+    make,
+    step,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -29,11 +38,15 @@ def test_any_shape(cpu, name, dtype, rows, inputs, outputs, groups):
     torch.manual_seed(rows)
     grouped = {"groups": groups} if groups and name in LAYERS else {}
     module = make(name, inputs, outputs, dtype=dtype, **grouped)
-    assert_matches_reference(module, 1.3 * torch.randn(rows, *grouped.values(), inputs, dtype=dtype))
+    assert_matches_reference(
+        module, 1.3 * torch.randn(rows, *grouped.values(), inputs, dtype=dtype)
+    )
 
 
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize("shape", [(2100, 5, 3), (1100, 19, 41), (37, 70, 1100), (3, 90, 200)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(2100, 5, 3), (1100, 19, 41), (37, 70, 1100), (3, 90, 200)], ids=str
+)
 @pytest.mark.parametrize("name", ["spline", "spline-fine", "cheby", "rbf", "dog", "mixture"])
 def test_shapes_that_span_several_blocks(cpu, threads, name, shape, count):
     threads(count)
@@ -69,7 +82,9 @@ def test_a_bad_value_spoils_only_its_row(cpu, name, shape, poison):
     x[1, 2] = poison
     spoiled, others = step(module, x, dy), torch.arange(len(x)) != 1
     for result in ("y", "x"):
-        torch.testing.assert_close(spoiled[result][others], clean[result][others], rtol=1e-4, atol=1e-4)
+        torch.testing.assert_close(
+            spoiled[result][others], clean[result][others], rtol=1e-4, atol=1e-4
+        )
     assert spoiled["y"][1].isnan().all() or poison == poison
 
 
@@ -142,7 +157,9 @@ def test_denormals_are_flushed_inside_and_kept_outside(cpu, threads):
 def test_the_environment_forces_an_instruction_set(isa, printed):
     code = "from kanops.backends import load; print(load('cpu').instruction_set)"
     environment = os.environ | {"KANOPS_ISA": isa}
-    result = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
     assert printed in result.stdout + result.stderr
 
 

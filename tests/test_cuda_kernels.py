@@ -1,4 +1,4 @@
-"""The CUDA kernels: their own source on the host under AddressSanitizer, and on a GPU if there is one."""
+"""The CUDA source on the host under AddressSanitizer, and on a GPU if there is one."""
 
 import shutil
 import subprocess
@@ -98,7 +98,9 @@ def test_routing(device):
     assert_routes_like_reference(backends.load("cuda"), device)
 
 
-@pytest.mark.skipif(torch.cuda.is_available() or not shutil.which("nvcc"), reason="needs nvcc and no GPU")
+@pytest.mark.skipif(
+    torch.cuda.is_available() or not shutil.which("nvcc"), reason="needs nvcc and no GPU"
+)
 def test_the_built_extension_reports_a_missing_gpu():
     with pytest.raises(RuntimeError, match="CUDA failed to find the current device"):
         backends.load("cuda").extension.route(False, 0, 1, 1, 1, 0, 0, 0, 0, 0)

@@ -10,7 +10,11 @@ from kanops.forecast import cli, detect_drift
 def autoregression(slopes, rows=800, seed=0):
     """Every segment has mean 0 and variance 1."""
     values = [0.0]
-    for slope, noise in zip(np.repeat(slopes, rows), np.random.default_rng(seed).normal(size=rows * len(slopes)), strict=True):
+    for slope, noise in zip(
+        np.repeat(slopes, rows),
+        np.random.default_rng(seed).normal(size=rows * len(slopes)),
+        strict=True,
+    ):
         values.append(slope * values[-1] + noise * np.sqrt(1 - slope**2))
     return np.array(values[1:])
 
@@ -26,7 +30,10 @@ def test_changes_concepts_and_formulas(seed):
 
 
 def test_stationary_series_raise_few_alarms():
-    assert sum(bool(detect_drift(autoregression([0.8], 2000, seed)).changes) for seed in range(20)) <= 2
+    assert (
+        sum(bool(detect_drift(autoregression([0.8], 2000, seed)).changes) for seed in range(20))
+        <= 2
+    )
     assert detect_drift(np.ones(300)).concepts == [0]
 
 

@@ -21,7 +21,10 @@ from kanops import backends
 from kanops.ops import registered
 from kanops.ops.route import route, route_op
 
-VARIANTS = {name: MODULES[name] for name in (*FAMILIES, "spline-tanh", "morlet", "dog", "meyer", "shannon", "mixture-top1")}
+VARIANTS = {
+    name: MODULES[name]
+    for name in (*FAMILIES, "spline-tanh", "morlet", "dog", "meyer", "shannon", "mixture-top1")
+}
 VARIANTS["fastkan"] = partial(kanops.RBFKANLinear, layer_norm=True)
 VARIANTS["network"] = lambda i, o, **options: kanops.KAN([i, 2, o], **options)
 on_reference = pytest.mark.filterwarnings("ignore::kanops.FallbackWarning")
@@ -54,7 +57,10 @@ def check_compiled(module, backend):
     compiled.compile(fullgraph=True, dynamic=True, backend=backend)
     for rows, stance in ((7, "default"), (20, "fail_on_recompile")):
         x, dy = torch.randn(rows, 5), torch.randn(rows, 3)
-        with torch.compiler.set_stance(stance), counting(backends.load("cpu")) as (forward, backward):
+        with (
+            torch.compiler.set_stance(stance),
+            counting(backends.load("cpu")) as (forward, backward),
+        ):
             actual = step(compiled, x, dy)
         assert forward.called and backward.called
         close(actual, step(module, x, dy))
@@ -86,7 +92,9 @@ def test_opcheck(module, x):
     assert calls
     for function, args in calls[:2]:
         plain = torch.utils._pytree.tree_map_only(
-            torch.Tensor, lambda t: t.detach().as_subclass(torch.Tensor).requires_grad_(t.requires_grad), args
+            torch.Tensor,
+            lambda t: t.detach().as_subclass(torch.Tensor).requires_grad_(t.requires_grad),
+            args,
         )
         assert set(torch.library.opcheck(function, plain).values()) == {"SUCCESS"}
 
@@ -95,13 +103,17 @@ def test_opcheck_of_backward_and_routing(x, dy):
     assert set(torch.library.opcheck(route_op, (x, 2)).values()) == {"SUCCESS"}
     experts = {n: make("taylor").requires_grad_(False)._edges() for n in range(5)}
     operands = registered.operands(x, experts, route(x, 2))
-    wanted = [given and n % 6 != 1 or n == 1 for n, given in enumerate(operands[1])]
+    wanted = [(given and n % 6 != 1) or n == 1 for n, given in enumerate(operands[1])]
     arguments = (*operands, registered.layer_op(*operands)[1], dy, wanted)
-    assert set(torch.library.opcheck(registered.layer_backward_op, arguments).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(registered.layer_backward_op, arguments).values()) == {
+        "SUCCESS"
+    }
 
 
 def test_export(module, x):
-    program = torch.export.export(module.eval(), (x,), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    program = torch.export.export(
+        module.eval(), (x,), dynamic_shapes=({0: torch.export.Dim("rows")},)
+    )
     torch.export.save(program, file := io.BytesIO())
     other = torch.randn(11, 5)
     with counting(backends.load("cpu")) as (forward, _):
@@ -112,7 +124,9 @@ def test_export(module, x):
 
 def test_onnx(module, x):
     runtime = pytest.importorskip("onnxruntime")
-    program = torch.onnx.export(module.eval(), (x,), dynamic_shapes=({0: torch.export.Dim("rows")},), verbose=False)
+    program = torch.onnx.export(
+        module.eval(), (x,), dynamic_shapes=({0: torch.export.Dim("rows")},), verbose=False
+    )
     session = runtime.InferenceSession(program.model_proto.SerializeToString())
     other = torch.randn(11, 5)
     (actual,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})
@@ -133,7 +147,10 @@ def test_second_derivatives(module, x):
 @on_reference
 def test_second_derivatives_of_a_layer_used_twice():
     layer, x = make("cheby", 3, 3), torch.randn(4, 3)
-    grads = [torch.autograd.grad(layer(layer(x)).sum(), layer.weight, create_graph=c) for c in (False, True)]
+    grads = [
+        torch.autograd.grad(layer(layer(x)).sum(), layer.weight, create_graph=c)
+        for c in (False, True)
+    ]
     close(*grads)
 
 
@@ -157,7 +174,10 @@ def test_function_transforms(module, x, dy):
 def test_checkpointing(module, x, dy, reentrant):
     expected = step(module, x, dy)
     checkpoint(module, x.requires_grad_(), use_reentrant=reentrant).backward(dy)
-    close({n: p.grad for n, p in module.named_parameters()} | {"x": x.grad, "y": expected["y"]}, expected)
+    close(
+        {n: p.grad for n, p in module.named_parameters()} | {"x": x.grad, "y": expected["y"]},
+        expected,
+    )
 
 
 def test_inference_mode_and_frozen_parameters(module, x, dy):
@@ -172,7 +192,7 @@ def test_in_place_edits_are_seen(module, x):
     before = module(x)
     for parameter in module.parameters():
         parameter.data.mul_(2)
-    assert not torch.allclose(module(x).relu_(), before.relu())
+    assert not torch.allclose(module(x).neg_(), -before)
 
 
 def test_lbfgs(build, x, dy):
@@ -244,13 +264,18 @@ def test_threads(module):
 
 def test_data_loader_workers(threads):
     threads(2)
-    modules, rows = [scramble(build(5, 3)).requires_grad_(False) for build in VARIANTS.values()], torch.randn(6000, 5)
+    modules, rows = (
+        [scramble(build(5, 3)).requires_grad_(False) for build in VARIANTS.values()],
+        torch.randn(6000, 5),
+    )
 
     def encode(batch):
         return [module(batch[0]) for module in modules]
 
     expected = encode([rows])  # starts the thread pool before the fork
-    loader = torch.utils.data.DataLoader([rows] * 2, num_workers=2, collate_fn=encode, timeout=60, multiprocessing_context="fork")
+    loader = torch.utils.data.DataLoader(
+        [rows] * 2, num_workers=2, collate_fn=encode, timeout=60, multiprocessing_context="fork"
+    )
     close(list(loader), [expected] * 2)
 
 
@@ -262,7 +287,7 @@ def test_import_changes_nothing_and_needs_only_torch():
     code = """
 import sys, warnings, torch
 state = lambda: (torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(),
-                 torch.is_grad_enabled(), list(warnings.filters), float(torch.tensor(1e-30) * 1e-10))
+                 torch.is_grad_enabled(), warnings.filters[:], float(torch.tensor(1e-30) * 1e-10))
 before, loaded = state(), set(sys.modules)
 import kanops, kanops.models
 assert state() == before

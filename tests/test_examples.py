@@ -27,7 +27,12 @@ def test_formula_holds_outside_the_training_range():
     symbolic = run("formula")
     assert symbolic.report.functions == {"sin": 1, "x^2": 1, "exp": 1}
     x = 4 * torch.rand(200, 2, dtype=torch.float64) - 2
-    torch.testing.assert_close(symbolic(x)[:, 0], (torch.sin(torch.pi * x[:, 0]) + x[:, 1] ** 2).exp(), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        symbolic(x)[:, 0],
+        (torch.sin(torch.pi * x[:, 0]) + x[:, 1] ** 2).exp(),
+        rtol=1e-3,
+        atol=1e-3,
+    )
 
 
 def test_the_readme_drops_a_layer_into_a_model():

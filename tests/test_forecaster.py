@@ -27,7 +27,9 @@ def shape(steps):
 def hourly(rows=600, noise=0.1):
     steps, random = np.arange(rows), np.random.default_rng(0)
     a, b = (shape(steps + shift) + noise * random.normal(size=rows) for shift in (0, 6))
-    return pd.DataFrame({"time": pd.date_range("2024-01-01", periods=rows, freq="h"), "a": 1000 + 50 * a, "b": b})
+    return pd.DataFrame(
+        {"time": pd.date_range("2024-01-01", periods=rows, freq="h"), "a": 1000 + 50 * a, "b": b}
+    )
 
 
 def quick(horizon=6, model="auto", **options):
@@ -41,7 +43,12 @@ def fitted():
 
 def test_a_forecast_in_the_datas_units_and_times(fitted):
     table = fitted.predict()
-    assert list(table) == ["unique_id", "ds", "forecast", *(f"forecast-{side}-{n}" for n in (80, 95) for side in ("lo", "hi"))]
+    assert list(table) == [
+        "unique_id",
+        "ds",
+        "forecast",
+        *(f"forecast-{side}-{n}" for n in (80, 95) for side in ("lo", "hi")),
+    ]
     a = table[table["unique_id"] == "a"]
     assert a["ds"].tolist() == hourly(606)["time"][600:].tolist()
     np.testing.assert_allclose(a["forecast"], 1000 + 50 * shape(np.arange(600, 606)), atol=6)
@@ -54,9 +61,18 @@ def test_a_forecast_in_the_datas_units_and_times(fitted):
 def test_newer_history_needs_no_refit(fitted):
     newer = hourly(1003)
     table = fitted.predict(polars.from_pandas(newer[["b", "time", "a"]][500:]), level=None)
-    assert list(table) == ["unique_id", "ds", "forecast"] and table["ds"][0] == hourly(1004)["time"][1003]
-    np.testing.assert_allclose(table["forecast"][:6], 1000 + 50 * shape(np.arange(1003, 1009)), atol=6)
-    for data, message in ((newer[["time", "a"]], "needs the series"), (newer[:3], "too short"), (newer[::24], "frequency D")):
+    assert (
+        list(table) == ["unique_id", "ds", "forecast"]
+        and table["ds"][0] == hourly(1004)["time"][1003]
+    )
+    np.testing.assert_allclose(
+        table["forecast"][:6], 1000 + 50 * shape(np.arange(1003, 1009)), atol=6
+    )
+    for data, message in (
+        (newer[["time", "a"]], "needs the series"),
+        (newer[:3], "too short"),
+        (newer[::24], "frequency D"),
+    ):
         with pytest.raises(ValueError, match=message):
             fitted.predict(data)
 
@@ -71,7 +87,9 @@ def test_intervals_cover_unseen_data():
 def test_every_model_fits_saves_and_loads(model, tmp_path):
     forecaster = quick(3, model, lookback=12).fit(hourly(120))
     forecaster.save(tmp_path / "model")
-    pd.testing.assert_frame_equal(Forecaster.load(tmp_path / "model").predict(), forecaster.predict(), check_exact=True)
+    pd.testing.assert_frame_equal(
+        Forecaster.load(tmp_path / "model").predict(), forecaster.predict(), check_exact=True
+    )
     assert np.isfinite(forecaster.predict().iloc[:, 2:]).all(axis=None)
 
 
@@ -82,19 +100,28 @@ def test_series_of_unequal_length_each_continue_from_their_own_end(tmp_path):
     forecaster = Forecaster.load(tmp_path / "model", verbose=False)
     first = forecaster.predict().groupby("unique_id").first()
     assert first["ds"].to_dict() == {n: hourly(601)["time"][n] for n in (600, 333, 5)}
-    np.testing.assert_allclose(first["forecast"] / first.index, 1000 + 50 * shape(first.index), rtol=0.03)
-    assert forecaster.predict(data.assign(unique_id="new"))["unique_id"].unique().tolist() == ["new"]
+    np.testing.assert_allclose(
+        first["forecast"] / first.index, 1000 + 50 * shape(first.index), rtol=0.03
+    )
+    assert forecaster.predict(data.assign(unique_id="new"))["unique_id"].unique().tolist() == [
+        "new"
+    ]
 
 
 def test_a_leading_covariate_helps_its_target():
     lead = np.random.default_rng(0).normal(size=3001)
-    forecaster = Forecaster(1, "cyclekan", 8, verbose=False).fit(pd.DataFrame({"lead": lead[1:], "y": lead[:-1]}), targets="y")
+    forecaster = Forecaster(1, "cyclekan", 8, verbose=False).fit(
+        pd.DataFrame({"lead": lead[1:], "y": lead[:-1]}), targets="y"
+    )
     assert forecaster.predict()["unique_id"].tolist() == ["y"]
     assert forecaster.backtest()["mae"][0] < 0.4  # 0.8 without it
 
 
 def test_forty_monthly_points():
-    months, values = pd.date_range("2020-01-31", periods=52, freq="ME"), 100 + 10 * np.sin(np.arange(52) * np.pi / 6)
+    months, values = (
+        pd.date_range("2020-01-31", periods=52, freq="ME"),
+        100 + 10 * np.sin(np.arange(52) * np.pi / 6),
+    )
     noisy = values[:40] + np.random.default_rng(0).normal(size=40)
     table = Forecaster(12, verbose=False).fit(pd.Series(noisy, months[:40])).predict()
     assert table["ds"].tolist() == months[40:].tolist()
@@ -103,7 +130,11 @@ def test_forty_monthly_points():
 
 def test_it_says_when_seasonal_naive_wins_and_uses_it(capsys):
     pattern = [3.0, 9, 1, 1, 7, 2, 5]
-    table = Forecaster(7, settings=QUICK).fit(pd.Series(pattern * 20, pd.date_range("2024-01-01", periods=140))).predict()
+    table = (
+        Forecaster(7, settings=QUICK)
+        .fit(pd.Series(pattern * 20, pd.date_range("2024-01-01", periods=140)))
+        .predict()
+    )
     assert "Seasonal naive wins" in capsys.readouterr().err
     np.testing.assert_allclose(table["forecast"], pattern, rtol=1e-6)
 
@@ -115,7 +146,9 @@ def test_constant_series(model, value):
 
 
 def test_too_short_says_what_would_do():
-    with pytest.raises(ValueError, match="has 17 values, and a horizon of 6 needs 18, or a horizon of 5"):
+    with pytest.raises(
+        ValueError, match="has 17 values, and a horizon of 6 needs 18, or a horizon of 5"
+    ):
         quick().fit(hourly(17))
     assert np.isfinite(quick().fit(hourly(18)).predict().iloc[:, 2:]).all(axis=None)
     with pytest.raises(ValueError, match=r"look-back of 50 needs (\d+)") as error:
@@ -123,12 +156,16 @@ def test_too_short_says_what_would_do():
     assert len(quick(lookback=50).fit(hourly(int(str(error.value).split()[-1]))).predict()) == 12
 
 
-@pytest.mark.parametrize("outage", [slice(100, 300), slice(400, 490), slice(470, 599), slice(0, 450)], ids=str)
+@pytest.mark.parametrize(
+    "outage", [slice(100, 300), slice(400, 490), slice(470, 599), slice(0, 450)], ids=str
+)
 def test_filled_values_are_never_targets(outage):
     data = hourly()
     data.loc[outage, "a"] = np.nan
     series = read_series(data)
-    windows = Panel(series, Layout.of(series, None, 6), 6, 24).windows(24, Part.TRAIN, Part.VALIDATION, Part.BACKTEST)
+    windows = Panel(series, Layout.of(series, None, 6), 6, 24).windows(
+        24, Part.TRAIN, Part.VALIDATION, Part.BACKTEST
+    )
     rows = windows.origins.unsqueeze(1) - 24 + torch.arange(6)
     observed = torch.tensor([*data["a"].notna(), *[False] * 6])
     assert torch.equal(windows[:].scored[..., 0], observed[rows])
@@ -156,7 +193,11 @@ def test_bad_model_files(fitted, tmp_path):
         path.write_bytes(whole[:size])
         with pytest.raises(ValueError, match="truncated"):
             Forecaster.load(path)
-    for change, message in (({"kanops_format": "2"}, "format 2.*upgrade"), ({"kanops_format": ""}, "not saved by"), ({"kanops": "{}"}, "damaged")):
+    for change, message in (
+        ({"kanops_format": "2"}, "format 2.*upgrade"),
+        ({"kanops_format": ""}, "not saved by"),
+        ({"kanops": "{}"}, "damaged"),
+    ):
         save_file(tensors, path, metadata | change)
         with pytest.raises(ValueError, match=message):
             Forecaster.load(path)
@@ -164,35 +205,59 @@ def test_bad_model_files(fitted, tmp_path):
 
 def test_a_failed_save_keeps_the_old_file(fitted, tmp_path):
     (path := tmp_path / "model").write_text("old")
-    with mock.patch("os.fsync", side_effect=OSError("disk full")), pytest.raises(OSError, match="disk full"):
+    with (
+        mock.patch("os.fsync", side_effect=OSError("disk full")),
+        pytest.raises(OSError, match="disk full"),
+    ):
         fitted.save(path)
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]
 
 
 @pytest.fixture
 def file(tmp_path):
-    hourly().rename(columns={"a": "=cmd|'/c calc'!A1", "b": "$b^$"}).to_csv(tmp_path / "data.csv", index=False)
+    hourly().rename(columns={"a": "=cmd|'/c calc'!A1", "b": "$b^$"}).to_csv(
+        tmp_path / "data.csv", index=False
+    )
     return tmp_path / "data.csv"
 
 
 def test_the_command_line(file, tmp_path, capsys):
     assert cli.main(["inspect", str(file), "--json"]) == 0
-    assert json.loads(capsys.readouterr().out).items() >= {"rows": 600, "frequency": "h", "start": "2024-01-01T00:00:00"}.items()
+    assert (
+        json.loads(capsys.readouterr().out).items()
+        >= {"rows": 600, "frequency": "h", "start": "2024-01-01T00:00:00"}.items()
+    )
     out = tmp_path / "out"
     assert cli.main(["forecast", str(file), "--horizon", "6", "--out", str(out), *QUICK_FLAGS]) == 0
-    assert sorted(p.name for p in out.iterdir()) == ["forecast.csv", "forecast.png", "model.safetensors"]
+    assert sorted(p.name for p in out.iterdir()) == [
+        "forecast.csv",
+        "forecast.png",
+        "model.safetensors",
+    ]
     assert pd.read_csv(out / "forecast.csv")["unique_id"][0] == "'=cmd|'/c calc'!A1"
-    again = subprocess.run([sys.executable, "-m", "kanops", "predict", out / "model.safetensors", file], capture_output=True, check=True)
+    again = subprocess.run(
+        [sys.executable, "-m", "kanops", "predict", out / "model.safetensors", file],
+        capture_output=True,
+        check=True,
+    )
     assert again.stdout == (out / "forecast.csv").read_bytes()
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(["--target", "c"], "no column of numbers 'c'"), (["--level", "0.8"], "percentages"), (["--device", "cuda:99"], "torch sees"),
-     (["--horizon", "400"], "too short"), (["--set", "epochs=-1"], "epochs must be")],
-)  # fmt: skip
+    [
+        (["--target", "c"], "no column of numbers 'c'"),
+        (["--level", "0.8"], "percentages"),
+        (["--device", "cuda:99"], "torch sees"),
+        (["--horizon", "400"], "too short"),
+        (["--set", "epochs=-1"], "epochs must be"),
+    ],
+)
 def test_command_line_errors(file, tmp_path, capsys, flags, message):
-    assert cli.main(["forecast", str(file), "--horizon", "6", "--out", str(tmp_path / "out"), *flags]) == 2
+    assert (
+        cli.main(["forecast", str(file), "--horizon", "6", "--out", str(tmp_path / "out"), *flags])
+        == 2
+    )
     assert message in capsys.readouterr().err
 
 
@@ -205,7 +270,20 @@ def test_the_input_is_never_overwritten(file, tmp_path):
 @pytest.mark.parametrize("stage", ["backtest", "final"])
 def test_a_killed_run_resumes_to_the_same_result(file, tmp_path, capsys, stage):
     def command(out):
-        return ["forecast", str(file), "--horizon", "6", "--model", "mmk", "--lookback", "24", "--set", "epochs=12", "--out", str(tmp_path / out)]
+        return [
+            "forecast",
+            str(file),
+            "--horizon",
+            "6",
+            "--model",
+            "mmk",
+            "--lookback",
+            "24",
+            "--set",
+            "epochs=12",
+            "--out",
+            str(tmp_path / out),
+        ]
 
     with subprocess.Popen([sys.executable, "-m", "kanops", *command("killed")]) as process:
         while process.poll() is None and not (tmp_path / "killed" / f"{stage}.checkpoint").exists():
@@ -223,4 +301,8 @@ def test_torchrun_trains_as_one_process_does_and_one_rank_writes(file, tmp_path,
     command = ["forecast", str(file), "--horizon", "6", "--model", "linear", *QUICK_FLAGS, "--out"]
     assert torchrun("-m", "kanops", *command, tmp_path / "two").stdout.count("wrote") == 1
     assert cli.main([*command, str(tmp_path / "one")]) == 0
-    pd.testing.assert_frame_equal(*(pd.read_csv(tmp_path / out / "forecast.csv") for out in ("one", "two")), rtol=1e-3, atol=1e-3)
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(tmp_path / out / "forecast.csv") for out in ("one", "two")),
+        rtol=1e-4,
+        atol=1e-4,
+    )

@@ -6,6 +6,8 @@ from harness import make
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import kanops
+from kanops.interpret import curves
+from kanops.reference.spline import spline_basis
 
 SAMPLES = {
     "constant": torch.full((50, 5), 0.3),
@@ -33,11 +35,14 @@ def test_update_grid_on_awkward_samples(samples, grid_size, grid_eps):
 def test_update_grid_follows_the_data_and_keeps_the_function(groups):
     layer = make("spline", groups=groups)
     x = 0.2 * torch.randn(2000, *layer.input_shape) + 1
-    before, weight = layer(x), layer.spline_weight
+    before, weight = curves(layer, x)[0], layer.spline_weight
     assert layer.fraction_outside_grid(x) == pytest.approx((x > 1).float().mean().item())
     layer.update_grid(x)
     assert layer.fraction_outside_grid(x) == 0 and layer.spline_weight is weight
-    assert (layer(x) - before).std() < 0.01 * before.std(0).mean()
+    # No spline on the new knots comes closer to the old curves.
+    columns = spline_basis(x.double(), layer.grid.double(), 3).flatten(1, -2).transpose(0, 1)
+    error = (before - curves(layer, x)[0]).mT.flatten(1, -2).transpose(0, 1).double()
+    assert torch.linalg.lstsq(columns, error).solution.abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("grid_size", [3, 7, 200])
@@ -58,11 +63,19 @@ def test_a_coarser_grid_recovers_a_coarse_function():
     torch.testing.assert_close(layer(x), before, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("x", [torch.tensor([[torch.nan] * 5]), torch.full((2, 5), torch.inf), torch.zeros(0, 5), torch.zeros(3, 4)])
+@pytest.mark.parametrize(
+    "x",
+    [
+        torch.tensor([[torch.nan] * 5]),
+        torch.full((2, 5), torch.inf),
+        torch.zeros(0, 5),
+        torch.zeros(3, 4),
+    ],
+)
 def test_bad_samples_change_nothing(x):
     layer = make("spline")
     before = copy.deepcopy(layer.state_dict())
-    with pytest.raises(ValueError, match="samples|shape"):
+    with pytest.raises(ValueError, match=r"samples|shape"):
         layer.update_grid(x)
     torch.testing.assert_close(layer.state_dict(), before, rtol=0, atol=0)
 

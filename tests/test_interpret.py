@@ -49,8 +49,13 @@ def test_importance_comes_from_the_given_data():
     layer, x = kanops.TaylorKANLinear(3, 1, 1), torch.randn(500, 3)
     layer.weight.data.copy_(torch.tensor([[[9.0, 2], [9, 0], [9, -1]]]))
     layer(100 * x)
-    found, expected = interpret.importance(layer, x), torch.tensor([2.0, 0, 1]) * x.std(0, correction=0)
-    torch.testing.assert_close((found.edges[""][0], found.inputs, found.nodes[""][0]), (expected, expected, expected[0]))
+    found, expected = (
+        interpret.importance(layer, x),
+        torch.tensor([2.0, 0, 1]) * x.std(0, correction=0),
+    )
+    torch.testing.assert_close(
+        (found.edges[""][0], found.inputs, found.nodes[""][0]), (expected, expected, expected[0])
+    )
 
 
 def test_penalties():
@@ -68,7 +73,9 @@ def test_pruned_edges_stay_zero_through_training_and_reloading(name):
     layer = EVERY[name]()
     x = torch.randn(99, *layer.input_shape)
     optimizer, mean = torch.optim.Adam(layer.parameters(), 0.1), layer(x).mean(0)
-    (row,) = prune(layer, x, threshold=float(interpret.importance(layer, x).edges[""].quantile(0.7))).rows
+    (row,) = prune(
+        layer, x, threshold=float(interpret.importance(layer, x).edges[""].quantile(0.7))
+    ).rows
     gone = layer.edge_mask == 0
     assert 0 < row.pruned == gone.sum() < row.total == row.pruned + row.preserved
     if layer.bias is not None or name == "batch-norm":
@@ -125,7 +132,9 @@ def test_dead_edges_vanish_and_stubborn_ones_are_named():
     torch.testing.assert_close(layer.state_dict(), before, rtol=0, atol=0)
     report = symbolic.report
     assert (report.dead, report.numeric, report.mse[0]) == (1, ["0[0, 2]"], 0)
-    assert report.relative_error == pytest.approx(((symbolic(x) - layer(x)).square().mean().sqrt() / layer(x).std(correction=0)).item())
+    assert report.relative_error == pytest.approx(
+        ((symbolic(x) - layer(x)).square().mean().sqrt() / layer(x).std(correction=0)).item()
+    )
     found = formula(symbolic, ["a", "b", "c d"])
     assert {s.name for s in found[0].free_symbols} == {"b", "c d"} and "phi" in found.latex()[0]
     symbolic(x).sum().backward()
@@ -134,7 +143,10 @@ def test_dead_edges_vanish_and_stubborn_ones_are_named():
 
 
 def test_users_extend_the_library():
-    layer, x = kanops.KANLinear(1, 1, 40, scale_base=0, grid_range=(-3, 3), **F64), torch.linspace(-3, 3, 200, **F64)[:, None]
+    layer, x = (
+        kanops.KANLinear(1, 1, 40, scale_base=0, grid_range=(-3, 3), **F64),
+        torch.linspace(-3, 3, 200, **F64)[:, None],
+    )
     layer.spline_weight.data.copy_(torch.erf(layer.grid[0, 2:-2]))
     symbolic = symbolize(layer, x, extra=[Function("erf", torch.erf, sympy.erf)])
     assert symbolic.report.functions == {"erf": 1} and formula(symbolic)[0].has(sympy.erf)
@@ -142,10 +154,10 @@ def test_users_extend_the_library():
 
 SMALL = {
     **{name: EVERY[name] for name in (*FAMILIES[:-1], "batch-norm", "groups")},
-    "mixture": lambda: make("mixture-of-all", 3, 2),
+    "mixture": lambda: make("mixture", 3, 1),
     "mixture-top1": lambda: make("mixture-top1", 3, 2),
     "rmok": lambda: models.RMoK(4, 2, 2),
-    "mmk": lambda: models.MMK(3, 1, 1, hidden=[2]),
+    "mmk": lambda: models.MMK(2, 1, 1, hidden=[2], experts=["taylor", "jacobi"]),
     "itfkan": lambda: models.ITFKAN(4, 1, 1, width=1, patch=2, stride=2, frequencies=[1]),
     "timekan": lambda: models.TimeKAN(3, 1, 2, patch_sizes=[2], hidden=1, head_hidden=1),
     "mtkan": lambda: models.MTKAN(3, 2, 3, hidden=2, group=2),

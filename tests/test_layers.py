@@ -1,5 +1,7 @@
 """What every layer does with its input. Needs torch alone, so it runs on each torch version."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 from harness import FAMILIES, LAYERS, MODULES, assert_matches_reference, make, step
@@ -16,7 +18,9 @@ def test_gradcheck(name):
     module = make(name, 2, 2, dtype=torch.float64)
     x = torch.randn(3, 2, dtype=torch.float64, requires_grad=True)
     # gradcheck perturbs its inputs in place, and so the module's parameters.
-    assert torch.autograd.gradcheck(lambda x, *_: module(x), (x, *module.parameters()), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda x, *_: module(x), (x, *module.parameters()), fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (2, 0, 3), (2, 3, 4)], ids=str)
@@ -33,7 +37,9 @@ def test_strided_inputs_gradients_and_parameters(name):
     for x in (torch.randn(5, 9).T, torch.randn(9, 11)[::2, 1::2], torch.randn(1, 1).expand(9, 5)):
         assert_matches_reference(module, x)
         dy = torch.ones(1).expand(len(x), 3)
-        torch.testing.assert_close(step(module, x, dy), step(module, x.contiguous(), dy.contiguous()))
+        torch.testing.assert_close(
+            step(module, x, dy), step(module, x.contiguous(), dy.contiguous())
+        )
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -67,7 +73,10 @@ def test_a_tampered_tensor_never_reaches_a_kernel(name):
 def test_a_bad_row_list_is_refused():
     gates, chosen, pairs, bounds = route(torch.randn(4, 2), 1)
     experts = {n: make("taylor")._edges() for n in range(2)}
-    for bad in (Routing(gates, chosen, pairs + 1, bounds), Routing(gates, chosen, pairs, bounds + 1)):
+    for bad in (
+        Routing(gates, chosen, pairs + 1, bounds),
+        Routing(gates, chosen, pairs, bounds + 1),
+    ):
         with pytest.raises(IndexError, match="row list"):
             dispatch(torch.randn(4, 5), experts, bad)
 
@@ -100,7 +109,9 @@ def test_groups_are_independent_layers(name):
     grouped, single, x = make(name, groups=3), make(name), torch.randn(7, 3, 5)
     for group in range(3):
         shared = ("frequencies",)
-        single.load_state_dict({k: v if k in shared else v[group] for k, v in grouped.state_dict().items()})
+        single.load_state_dict(
+            {k: v if k in shared else v[group] for k, v in grouped.state_dict().items()}
+        )
         torch.testing.assert_close(grouped(x)[:, group], single(x[:, group]))
 
 
@@ -112,7 +123,7 @@ def test_an_in_place_base_activation_leaves_the_input_alone():
 @pytest.mark.parametrize("name", [n for n in MODULES if "uneven" not in n and "order" not in n])
 def test_a_default_stack_of_five_trains(name):
     widths = [4, 16, 16, 16, 16, 1]
-    model = nn.Sequential(*(MODULES[name](*pair) for pair in zip(widths, widths[1:], strict=False)))
+    model = nn.Sequential(*(MODULES[name](*pair) for pair in pairwise(widths)))
     x = torch.randn(256, 4)
     y = torch.sin(2 * x[:, :1]) + x[:, 1:2] * x[:, 2:3] / 2
     assert 0.01 < model[:-1](x).std() < 3
@@ -128,6 +139,8 @@ def test_a_default_stack_of_five_trains(name):
 @pytest.mark.parametrize("name", LAYERS)
 def test_backward_keeps_no_expansion(name):
     layer, x, saved = make(name, 8, 8), torch.randn(5000, 8, requires_grad=True), []
-    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()) or t, lambda t: t):
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: saved.append(t.numel()) or t, lambda t: t
+    ):
         layer(x)
     assert max(saved) == x.numel()

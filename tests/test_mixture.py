@@ -28,7 +28,10 @@ def test_experts_that_are_not_one_kernel():
     own = nn.Sequential(nn.Linear(5, 3), nn.Tanh())
     seen = []
     own.register_forward_hook(lambda module, given, y: seen.append(len(y)))
-    others = [kanops.RBFKANLinear(5, 3, layer_norm=True), kanops.WaveletKANLinear(5, 3, batch_norm=True)]
+    others = [
+        kanops.RBFKANLinear(5, 3, layer_norm=True),
+        kanops.WaveletKANLinear(5, 3, batch_norm=True),
+    ]
     mixture, x = make("mixture", experts=[own, *others, "spline"]).eval(), torch.randn(30, 5)
     gates = mixture.gates(x)
     y = mixture(x)

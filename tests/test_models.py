@@ -48,25 +48,39 @@ def test_batch_independence_parts_and_gradients(name):
     model, batch = trained.model, benchmark.test[:9]
     forecast = model(batch.x, batch.start)
     assert forecast.shape == (9, 6, 3)
-    torch.testing.assert_close(model(batch.x[4:5], batch.start[4:5]), forecast[4:5], rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(
+        model(batch.x[4:5], batch.start[4:5]), forecast[4:5], rtol=1e-4, atol=1e-5
+    )
     torch.testing.assert_close(sum(model.parts(batch.x, batch.start).values()), forecast)
     with pytest.raises(ValueError, match=r"\(batch, 24, 3\)"):
         model(batch.x.mT)
     if list(model.parameters()):
         for parameter in model.parameters():  # off the zeros that some layers start at
             parameter.data.add_(0.01 * torch.randn_like(parameter))
-        ((model.train()(batch.x, batch.start) - batch.y).square().mean() + model.penalty()).backward()
+        (
+            (model.train()(batch.x, batch.start) - batch.y).square().mean() + model.penalty()
+        ).backward()
         assert [n for n, p in model.named_parameters() if p.grad is None or not p.grad.any()] == []
         copy.deepcopy(model)
 
 
 @pytest.mark.parametrize(
     ("name", "switch"),
-    [("itfkan", {"inject": False}), ("itfkan", {"time_frequency": False}), ("timekan", {"mlp": True}),
-     ("rmok", {"top_k": 2}), ("mmk", {"experts": ["taylor"]}), ("cyclekan", {"correction": "mlp"}), ("cyclekan", {"experts": 4})],
-)  # fmt: skip
+    [
+        ("itfkan", {"inject": False}),
+        ("itfkan", {"time_frequency": False}),
+        ("timekan", {"mlp": True}),
+        ("rmok", {"top_k": 2}),
+        ("mmk", {"experts": ["taylor"]}),
+        ("cyclekan", {"correction": "mlp"}),
+        ("cyclekan", {"experts": 4}),
+    ],
+)
 def test_ablations(name, switch):
-    (changed, benchmark), (usual, _) = fitted(name, seasonal(), **switch), fitted(name, seasonal(), epochs=0)
+    (changed, benchmark), (usual, _) = (
+        fitted(name, seasonal(), **switch),
+        fitted(name, seasonal(), epochs=0),
+    )
     assert changed.model.state_dict().keys() != usual.model.state_dict().keys()
     assert score(changed.model, benchmark.test, "mse")[0] < 0.7
 
@@ -80,8 +94,15 @@ def test_revin_undoes_itself():
 
 
 def test_itfkan_has_the_edges_of_the_papers_table_2():
-    totals = {row.layer: row.total for row in prune(models.ITFKAN(96, 96, 1, width=2), torch.randn(4, 96, 1)).rows}
-    assert [totals[f"{kan}_kan.{layer}"] for kan in ("trend", "seasonal") for layer in ("first", "second")] == [8928, 9216, 8736, 9216]
+    totals = {
+        row.layer: row.total
+        for row in prune(models.ITFKAN(96, 96, 1, width=2), torch.randn(4, 96, 1)).rows
+    }
+    assert [
+        totals[f"{kan}_kan.{layer}"]
+        for kan in ("trend", "seasonal")
+        for layer in ("first", "second")
+    ] == [8928, 9216, 8736, 9216]
     assert totals["tf_kan.kan"] == 1377
 
 
@@ -89,11 +110,16 @@ def test_itfkan_time_frequency_matrix_is_equation_11():
     patches = torch.randn(17)
     shares = (patches @ models.ITFKAN(96, 96, 1).tf_kan.waves).view(17, 9)
     turns = torch.exp(2j * torch.pi * torch.arange(17).unsqueeze(1) * torch.arange(9) / 17)
-    torch.testing.assert_close(shares, (torch.fft.rfft(patches, norm="ortho") * turns).real, rtol=0, atol=1e-4)
+    torch.testing.assert_close(
+        shares, (torch.fft.rfft(patches, norm="ortho") * turns).real, rtol=0, atol=1e-4
+    )
 
 
 def test_tkan_has_the_papers_widths():
-    for model, widths in ((models.TKAN(84, 21, 14), [(84, 5), (5, 21)]), (models.MTKAN(84, 21, 14), [(420, 5), (5, 105)])):
+    for model, widths in (
+        (models.TKAN(84, 21, 14), [(84, 5), (5, 21)]),
+        (models.MTKAN(84, 21, 14), [(420, 5), (5, 105)]),
+    ):
         assert [(layer.in_features, layer.out_features) for layer in model.kan.layers] == widths
 
 
@@ -108,7 +134,9 @@ def test_pre_sampling_keeps_the_first_loss_near_a_linear_models():
         torch.manual_seed(seed)
         model = models.MMK(96, 24, 3)
         model.initialize(x, y, torch.zeros(len(x)))
-        ratio = (model(x) - y).square().mean() / (baselines.Linear(96, 24, 3)(x) - y).square().mean()
+        ratio = (model(x) - y).square().mean() / (
+            baselines.Linear(96, 24, 3)(x) - y
+        ).square().mean()
         assert 0.7 < ratio < 1.3
 
 
@@ -122,6 +150,11 @@ def test_periods_are_found_and_not_invented():
 
 def test_cyclekan_starts_at_least_squares_with_an_mlp_twin_of_its_size():
     trained, benchmark = fitted("cyclekan", seasonal(), epochs=0)
-    assert trained.settings["periods"] == [12] and score(trained.model, benchmark.test, "mse")[0] < 0.1
-    kan, mlp = (sum(p.numel() for p in models.CycleKAN(96, 336, 7, correction=c).parameters()) for c in ("kan", "mlp"))
+    assert (
+        trained.settings["periods"] == [12] and score(trained.model, benchmark.test, "mse")[0] < 0.1
+    )
+    kan, mlp = (
+        sum(p.numel() for p in models.CycleKAN(96, 336, 7, correction=c).parameters())
+        for c in ("kan", "mlp")
+    )
     assert mlp == pytest.approx(kan, rel=0.01)

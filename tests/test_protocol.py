@@ -30,7 +30,9 @@ def test_the_splits_of_the_papers():
     np.testing.assert_allclose(test[:1].x[0], scaled[11_424:11_520], rtol=1e-6)
     np.testing.assert_allclose(train[-1:].y[0], scaled[8544:8640], rtol=1e-6)
     errors = np.stack([scaled[t : t + 96] - scaled[t - 1] for t in range(11_520, 14_305)])
-    assert benchmark.scores(LastValue(96, 96, 2)) == pytest.approx({"mse": np.mean(errors**2), "mae": np.mean(np.abs(errors))}, rel=1e-5)
+    assert benchmark.scores(LastValue(96, 96, 2)) == pytest.approx(
+        {"mse": np.mean(errors**2), "mae": np.mean(np.abs(errors))}, rel=1e-5
+    )
 
 
 def test_warm_up_early_stopping_and_the_time_cap():
@@ -47,16 +49,20 @@ def test_warm_up_early_stopping_and_the_time_cap():
 def test_m4_metrics_by_hand():
     history, actual = [np.array([1.0, 2, 4])], np.array([[5.0, 8]])
     scores = m4.scores(history, actual, np.array([[5.0, 2]]), 1)
-    assert scores == pytest.approx({"smape": 60, "mase": 2, "owa": (60 / (100 / 9 + 100 / 3) + 2 / (2.5 / 1.5)) / 2})
+    assert scores == pytest.approx(
+        {"smape": 60, "mase": 2, "owa": (60 / (100 / 9 + 100 / 3) + 2 / (2.5 / 1.5)) / 2}
+    )
     pattern = np.array([1.0, 2, 5, 2])
     np.testing.assert_allclose(m4.naive2(np.tile(pattern, 9)[:-1], 3, 4), [2, 1, 2])
 
 
 def test_m4_windows_never_train_on_held_out_values():
     history = [np.arange(1.0, n) for n in (14, 30, 200)]
-    benchmark = protocol.competition(history, np.array([[s[-1]] * 6 for s in history]), 12, 1)
-    assert benchmark.scores(LastValue(12, 6, 1))["smape"] < 1e-4
-    spoiled = protocol.competition([np.concatenate([s[:-6], -s[-6:]]) for s in history], benchmark.actual, 12, 1)
+    benchmark = protocol.competition(history, np.array([[3 * s[-1]] * 6 for s in history]), 12, 1)
+    assert benchmark.scores(LastValue(12, 6, 1))["smape"] == pytest.approx(100)
+    spoiled = protocol.competition(
+        [np.concatenate([s[:-6], -s[-6:]]) for s in history], benchmark.actual, 12, 1
+    )
     a, b = benchmark.task.train[:], spoiled.task.train[:]
     assert torch.equal(a.x, b.x) and torch.equal(a.y[a.scored], b.y[b.scored])
 
@@ -69,7 +75,11 @@ def publisher(tmp_path, monkeypatch):
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder))
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     url = f"http://127.0.0.1:{server.server_port}/ETTh1.csv"
-    monkeypatch.setitem(datasets.LONG_TERM, "ETTh1", replace(datasets.LONG_TERM["ETTh1"], url=url, digest=datasets.digest_of(VALUES)))
+    monkeypatch.setitem(
+        datasets.LONG_TERM,
+        "ETTh1",
+        replace(datasets.LONG_TERM["ETTh1"], url=url, digest=datasets.digest_of(VALUES)),
+    )
     monkeypatch.setenv("KANOPS_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     protocol._table.cache_clear()
@@ -79,7 +89,17 @@ def publisher(tmp_path, monkeypatch):
 
 
 def test_evaluate_downloads_once_and_prints_json_alone(publisher, capsys):
-    command = ["evaluate", "etth1", "--model", "rmok", "--set", "epochs=1", "--set", "steps_per_epoch=3", "--json"]
+    command = [
+        "evaluate",
+        "etth1",
+        "--model",
+        "rmok",
+        "--set",
+        "epochs=1",
+        "--set",
+        "steps_per_epoch=3",
+        "--json",
+    ]
     results = []
     for _ in range(2):
         assert cli.main(command) == 0
@@ -89,7 +109,10 @@ def test_evaluate_downloads_once_and_prints_json_alone(publisher, capsys):
     assert results[0]["windows"] == 2785 and results[0]["mse"] == results[1]["mse"]
 
 
-@pytest.mark.parametrize(("fault", "cause"), [("changed", "values differ"), ("cut", "rows"), ("gone", "404"), ("offline", "refused")])
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("changed", "values differ"), ("cut", "rows"), ("gone", "404"), ("offline", "refused")],
+)
 def test_a_failed_download_says_which_file_to_put_where(publisher, tmp_path, capsys, fault, cause):
     server, file = publisher
     pd.DataFrame(VALUES[:99] if fault == "cut" else VALUES + 1).to_csv(file)
@@ -106,9 +129,15 @@ def test_a_failed_download_says_which_file_to_put_where(publisher, tmp_path, cap
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(["nope"], "choose from ETTh1"), (["Traffic"], "traffic.csv (or .gz) is missing"), (["ETTh1", "--horizon", "9999"], "at most 2880"),
-     (["ETTh1", "--set", "colour=red"], "no setting colour"), (["M4-Yearly", "--horizon", "7"], "is 6"), (["Volatility"], "one CSV for each stock")],
-)  # fmt: skip
+    [
+        (["nope"], "choose from ETTh1"),
+        (["Traffic"], "traffic.csv (or .gz) is missing"),
+        (["ETTh1", "--horizon", "9999"], "at most 2880"),
+        (["ETTh1", "--set", "colour=red"], "no setting colour"),
+        (["M4-Yearly", "--horizon", "7"], "is 6"),
+        (["Volatility"], "one CSV for each stock"),
+    ],
+)
 def test_evaluate_errors(publisher, capsys, arguments, message):
     assert cli.main(["evaluate", *arguments, "--data-dir", str(publisher[1].parent)]) == 2
     assert message in capsys.readouterr().err

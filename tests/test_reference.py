@@ -22,7 +22,9 @@ def basis_of(module):
 def test_splines(order):
     knots = (torch.rand(2 * order + 5, dtype=torch.float64) * 5 - 2.5).sort().values
     elements = [knots[m : m + order + 2].numpy() for m in range(order + 4)]
-    expected = [interpolate.BSpline.basis_element(t, extrapolate=False)(X.numpy()) for t in elements]
+    expected = [
+        interpolate.BSpline.basis_element(t, extrapolate=False)(X.numpy()) for t in elements
+    ]
     actual = spline_basis(X.unsqueeze(1), knots.unsqueeze(0), order)[:, 0]
     np.testing.assert_allclose(actual, np.nan_to_num(expected).T, atol=1e-13)
 
@@ -30,13 +32,19 @@ def test_splines(order):
 @pytest.mark.parametrize(("a", "b"), [(1, 1), (0, 0), (-0.5, -0.5), (0.3, 2.7)])
 def test_jacobi(a, b):
     expected = special.eval_jacobi(np.arange(8), a, b, X.tanh().numpy()[:, None])
-    np.testing.assert_allclose(basis_of(kanops.JacobiKANLinear(1, 1, 7, a, b)), expected, atol=1e-11)
+    np.testing.assert_allclose(
+        basis_of(kanops.JacobiKANLinear(1, 1, 7, a, b)), expected, atol=1e-11
+    )
 
 
 @pytest.mark.parametrize("degree", [0, 1, 6])
 def test_chebyshev_and_taylor(degree):
     n, x = np.arange(degree + 1), X.numpy()[:, None]
-    np.testing.assert_allclose(basis_of(kanops.ChebyKANLinear(1, 1, degree)), special.eval_chebyt(n, np.tanh(x)), atol=1e-13)
+    np.testing.assert_allclose(
+        basis_of(kanops.ChebyKANLinear(1, 1, degree)),
+        special.eval_chebyt(n, np.tanh(x)),
+        atol=1e-13,
+    )
     np.testing.assert_allclose(basis_of(kanops.TaylorKANLinear(1, 1, degree)), x**n, rtol=1e-13)
 
 
@@ -56,7 +64,9 @@ def test_wavelets():
     np.testing.assert_allclose(wavelet.dog(X), -special.eval_hermitenorm(1, u) * bell, atol=1e-14)
     np.testing.assert_allclose(wavelet.morlet(X), (np.exp(5j * u) * bell).real, atol=1e-14)
     for scale in (1, 0.01):
-        np.testing.assert_allclose(wavelet.shannon(X * scale), special.spherical_jn(0, u * scale), atol=1e-14)
+        np.testing.assert_allclose(
+            wavelet.shannon(X * scale), special.spherical_jn(0, u * scale), atol=1e-14
+        )
     v = np.abs(u).clip(max=1)
     taper = np.cos(np.pi / 2 * special.betainc(4, 4, (2 * v - 1).clip(0)))
     np.testing.assert_allclose(wavelet.meyer(X), np.sin(np.pi * v) * taper, atol=1e-13)
@@ -70,9 +80,14 @@ def test_routing():
 
 
 def test_a_mixture_is_the_gated_sum_of_its_experts():
-    mixture, x = make("mixture-of-all", dtype=torch.float64), torch.randn(20, 5, dtype=torch.float64)
+    mixture, x = (
+        make("mixture-of-all", dtype=torch.float64),
+        torch.randn(20, 5, dtype=torch.float64),
+    )
     kept = (x @ mixture.gate_weight.T).topk(3)
     each = torch.stack([expert(x) for expert in mixture.experts], 1)
-    expected = torch.einsum("rk,rko->ro", kept.values.softmax(1), each[torch.arange(20).unsqueeze(1), kept.indices])
+    expected = torch.einsum(
+        "rk,rko->ro", kept.values.softmax(1), each[torch.arange(20).unsqueeze(1), kept.indices]
+    )
     with kanops.backend("reference"):
         torch.testing.assert_close(mixture(x), expected)

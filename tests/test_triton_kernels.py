@@ -1,11 +1,19 @@
-"""The Triton kernels through the same harness: on a GPU if there is one, else in the interpreter."""
+"""The Triton kernels through the same harness, on a GPU or else in the interpreter."""
 
 from functools import partial
 from unittest import mock
 
 import pytest
 import torch
-from harness import FAMILIES, LAYERS, MODULES, assert_matches_reference, assert_routes_like_reference, make, step
+from harness import (
+    FAMILIES,
+    LAYERS,
+    MODULES,
+    assert_matches_reference,
+    assert_routes_like_reference,
+    make,
+    step,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,7 +41,12 @@ def test_every_layer(name):
 
 @pytest.mark.parametrize("name", ["spline-uneven", "jacobi", "mexican_hat"])
 @settings(max_examples=3)
-@given(rows=st.integers(1, 70), inputs=st.integers(1, 9), outputs=st.integers(1, 20), groups=st.integers(1, 2))
+@given(
+    rows=st.integers(1, 70),
+    inputs=st.integers(1, 9),
+    outputs=st.integers(1, 20),
+    groups=st.integers(1, 2),
+)
 def test_any_shape_with_groups(name, rows, inputs, outputs, groups):
     check(name, rows, inputs, outputs, groups=groups)
 

@@ -48,7 +48,9 @@ def tanh(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def polynomial(x: tl.tensor, table: tl.tensor, m: tl.tensor, bases: int, SQUASH: tl.constexpr) -> tl.tuple:
+def polynomial(
+    x: tl.tensor, table: tl.tensor, m: tl.tensor, bases: int, SQUASH: tl.constexpr
+) -> tl.tuple:
     """Runs the recurrence, and stops each column at its own degree."""
     z = tanh(x) if SQUASH else x
     value, slope = tl.zeros_like(z) + 1, tl.zeros_like(z)
@@ -74,8 +76,18 @@ def sincos(angle: tl.tensor) -> tl.tuple:
     r = angle - turns * 3.140625 - turns * 9.67502593994140625e-4 - turns * 1.509957990978376e-7
     r = tl.where(tl.abs(r) > 2, angle * 0, r)
     s = r * r
-    sin = r * (1 - s * (1 / 6) * (1 - s * (1 / 20) * (1 - s * (1 / 42) * (1 - s * (1 / 72) * (1 - s * (1 / 110))))))
-    cos = 1 - s * (1 / 2) * (1 - s * (1 / 12) * (1 - s * (1 / 30) * (1 - s * (1 / 56) * (1 - s * (1 / 90) * (1 - s * (1 / 132))))))
+    sin = r * (
+        1
+        - s
+        * (1 / 6)
+        * (1 - s * (1 / 20) * (1 - s * (1 / 42) * (1 - s * (1 / 72) * (1 - s * (1 / 110)))))
+    )
+    cos = 1 - s * (1 / 2) * (
+        1
+        - s
+        * (1 / 12)
+        * (1 - s * (1 / 30) * (1 - s * (1 / 56) * (1 - s * (1 / 90) * (1 - s * (1 / 132)))))
+    )
     sign = 1 - 2 * (turns - 2 * tl.floor(turns * 0.5))
     return sign * sin, sign * cos
 

@@ -91,9 +91,41 @@ def dense_forward(
         found = find_rows(block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED)
         row, live = found[0] * groups + group, found[3]
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
-        total = add_products(total, x, weight, table, row, live, output, group, inputs, outputs, bases, KIND, VARIANT, PRECISION, BLOCK_K)
+        total = add_products(
+            total,
+            x,
+            weight,
+            table,
+            row,
+            live,
+            output,
+            group,
+            inputs,
+            outputs,
+            bases,
+            KIND,
+            VARIANT,
+            PRECISION,
+            BLOCK_K,
+        )
         if base is not None:
-            total = add_products(total, x, base, table, row, live, output, group, inputs, outputs, 1, SILU, 0, PRECISION, BLOCK_K)
+            total = add_products(
+                total,
+                x,
+                base,
+                table,
+                row,
+                live,
+                output,
+                group,
+                inputs,
+                outputs,
+                1,
+                SILU,
+                0,
+                PRECISION,
+                BLOCK_K,
+            )
         finish_forward(total, y, kept, bias, found, output, group, groups, outputs, ROUTED)
 
 
@@ -151,16 +183,52 @@ def dense_input_gradient(
     rows, groups, inputs, outputs, bases = sizes
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(listing, rows, ROUTED):
-        row, _, gate, live = find_rows(block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED)
+        row, _, gate, live = find_rows(
+            block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED
+        )
         row = row * groups + group
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         column = tl.arange(0, 2 * BLOCK_C)
         twice = tl.min(input, 0) + column // 2
         for first in range(0, bases, 2):
-            terms = pull_back(x, dy, weight, table, row, live, twice, first + column % 2, group, inputs, outputs, bases, KIND, VARIANT, PRECISION, BLOCK_K)
+            terms = pull_back(
+                x,
+                dy,
+                weight,
+                table,
+                row,
+                live,
+                twice,
+                first + column % 2,
+                group,
+                inputs,
+                outputs,
+                bases,
+                KIND,
+                VARIANT,
+                PRECISION,
+                BLOCK_K,
+            )
             total += tl.sum(tl.reshape(terms, (BLOCK_R, BLOCK_C, 2)), 2)
         if base is not None:
-            total += pull_back(x, dy, base, table, row, live, input, input * 0, group, inputs, outputs, 1, SILU, 0, PRECISION, BLOCK_K)
+            total += pull_back(
+                x,
+                dy,
+                base,
+                table,
+                row,
+                live,
+                input,
+                input * 0,
+                group,
+                inputs,
+                outputs,
+                1,
+                SILU,
+                0,
+                PRECISION,
+                BLOCK_K,
+            )
         if ROUTED:
             total *= gate[:, None]
         put_tile(dx, row, live, input, inputs, total, ROUTED)
@@ -183,7 +251,7 @@ def dense_weight_gradient(
     BLOCK_C: tl.constexpr,
     BLOCK_K: tl.constexpr,
 ) -> None:
-    """Stage one of the reduction: (shares, groups, outputs, features) sums over shares of the rows."""
+    """Stage one of the reduction, into (shares of the rows, groups, outputs, features)."""
     rows, groups, inputs, outputs, bases = sizes
     feature, group, share = locate_tile(inputs * bases, groups, BLOCK_K)
     output = tl.program_id(1).to(tl.int64) * BLOCK_C + tl.arange(0, BLOCK_C)

@@ -26,7 +26,10 @@ class Layer(NamedTuple):
 
 
 def _constants(layer: Layer, kind: int) -> dict[str, Any]:
-    constants = {"VARIANT": layer.variant if kind == layer.kind else 0, "ROUTED": layer.listing is not None}
+    constants = {
+        "VARIANT": layer.variant if kind == layer.kind else 0,
+        "ROUTED": layer.listing is not None,
+    }
     if kind == WAVELET:
         return constants
     tf32 = torch.backends.cuda.matmul.fp32_precision == "tf32" and torch.version.hip is None
@@ -39,7 +42,9 @@ def _operands(layer: Layer, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
     return weight.to(dtype), None if layer.base is None else layer.base.to(dtype)
 
 
-def _over_rows(kernel: Any, layer: Layer, width: int, tiles: list[tiling.Tile], *tensors: Any) -> None:
+def _over_rows(
+    kernel: Any, layer: Layer, width: int, tiles: list[tiling.Tile], *tensors: Any
+) -> None:
     rows, groups = layer.sizes[:2]
     tiling.launch(
         kernel,
@@ -71,7 +76,9 @@ def _input_gradient(layer: Layer, x: Tensor, dy: Tensor, dx: Tensor) -> None:
         _over_rows(dense.dense_input_gradient, layer, inputs, tiling.for_input_gradient(), *tensors)
 
 
-def _dense_gradient(layer: Layer, x: Tensor, dy: Tensor, kind: int, inputs: int, terms: int) -> Tensor:
+def _dense_gradient(
+    layer: Layer, x: Tensor, dy: Tensor, kind: int, inputs: int, terms: int
+) -> Tensor:
     rows, groups, _, outputs, _ = layer.sizes
     tile = tiling.for_weight_gradient(outputs)
     across, down = groups * cdiv(inputs * terms, tile["BLOCK_K"]), cdiv(outputs, tile["BLOCK_C"])
@@ -105,7 +112,9 @@ def _wavelet_gradients(layer: Layer, x: Tensor, dy: Tensor) -> Tensor:
     return partials.sum(0)
 
 
-def backward(layer: Layer, x: Tensor, dy: Tensor, dx: Tensor | None, grads: Sequence[Tensor | None]) -> None:
+def backward(
+    layer: Layer, x: Tensor, dy: Tensor, dx: Tensor | None, grads: Sequence[Tensor | None]
+) -> None:
     """Fills the gradients of weight, scale, shift, base and bias that are not None."""
     inputs, terms = layer.sizes[2], layer.sizes[4]
     sums: list[Tensor | None] = [None] * 5

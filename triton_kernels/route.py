@@ -32,7 +32,11 @@ def choose_experts(
         tl.store(chosen + row * top_k + rank, best, row < rows)
         free = free & (expert[None, :] != best[:, None])
     taken = tl.sum(real.to(tl.int32) - free.to(tl.int32), 0)
-    tl.store(counts + expert.to(tl.int64) * tl.num_programs(0) + tl.program_id(0), taken, expert < experts)
+    tl.store(
+        counts + expert.to(tl.int64) * tl.num_programs(0) + tl.program_id(0),
+        taken,
+        expert < experts,
+    )
 
 
 @triton.jit
@@ -53,7 +57,9 @@ def place_pairs(
         pick = tl.load(chosen + row * top_k + rank, row < rows, -1)
         rank_of = tl.where(pick[:, None] == expert[None, :], rank, rank_of)
     member = (rank_of >= 0).to(tl.int32)
-    end = tl.load(ends + expert.to(tl.int64) * tl.num_programs(0) + tl.program_id(0), expert < experts, 0)
+    end = tl.load(
+        ends + expert.to(tl.int64) * tl.num_programs(0) + tl.program_id(0), expert < experts, 0
+    )
     place = (end - tl.sum(member, 0))[None, :] + tl.cumsum(member, 0) - 1
     tl.store(pairs + place, row[:, None] * top_k + rank_of, rank_of >= 0)
 

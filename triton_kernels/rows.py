@@ -56,14 +56,20 @@ def put_tile(
     if ADD:
         tile += load_tile(matrix, row, live, column, width)
     inside = live[:, None] & (column < width)[None, :]
-    tl.store(matrix + row[:, None] * width + column[None, :], tile.to(matrix.dtype.element_ty), inside)
+    tl.store(
+        matrix + row[:, None] * width + column[None, :], tile.to(matrix.dtype.element_ty), inside
+    )
 
 
 @triton.jit
 def locate_tile(width: int, groups: int, BLOCK: tl.constexpr) -> tl.tuple:
     """Splits the program number into a block of columns, a group, and a block or share of rows."""
     program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(width, BLOCK)
-    return program % tiles * BLOCK + tl.arange(0, BLOCK), program // tiles % groups, program // tiles // groups
+    return (
+        program % tiles * BLOCK + tl.arange(0, BLOCK),
+        program // tiles % groups,
+        program // tiles // groups,
+    )
 
 
 @triton.jit
@@ -81,7 +87,9 @@ def finish_forward(
 ) -> None:
     row, pair, gate, live = found
     if bias is not None:
-        total += tl.load(bias + group * outputs + output, output < outputs, 0.0).to(tl.float32)[None, :]
+        total += tl.load(bias + group * outputs + output, output < outputs, 0.0).to(tl.float32)[
+            None, :
+        ]
     if ROUTED:
         if kept is not None:
             put_tile(kept, pair, live, output, outputs, total, False)

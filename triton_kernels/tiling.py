@@ -66,7 +66,12 @@ def _may_tune() -> bool:
 
 
 def launch(
-    kernel: Any, grid: Grid, arguments: tuple[Any, ...], constants: dict[str, Any], tiles: list[Tile], key: tuple[int, ...] = ()
+    kernel: Any,
+    grid: Grid,
+    arguments: tuple[Any, ...],
+    constants: dict[str, Any],
+    tiles: list[Tile],
+    key: tuple[int, ...] = (),
 ) -> None:
     """With several tiles, times them once for each `key`. Timing reruns the kernel, so one that
     adds to its output must be given a single tile."""
@@ -76,7 +81,9 @@ def launch(
     full_key = (kernel, *constants.values(), *key)
     if full_key not in _tuners:
         configs = [
-            triton.Config({k: v for k, v in t.items() if k.isupper()}, t["num_warps"], t["num_stages"])
+            triton.Config(
+                {k: v for k, v in t.items() if k.isupper()}, t["num_warps"], t["num_stages"]
+            )
             for t in tiles
         ]
         _tuners[full_key] = triton.autotune(configs, key=[])(kernel)

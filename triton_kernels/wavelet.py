@@ -27,17 +27,21 @@ def mother(u: tl.tensor, VARIANT: tl.constexpr) -> tl.tuple:
         v = tl.where(outside, 1.0, tl.abs(u))
         t = tl.maximum(2 * v - 1, 0.0)
         hump = t * (1 - t)
-        sin, cos = sincos(PI * v)
-        taper_sin, taper = sincos(PI / 2 * t * t * t * t * (35 + t * (-84 + t * (70 - 20 * t))))
-        slope = PI * (cos * taper - sin * taper_sin * 140 * hump * hump * hump)
+        sin, cos = sincos(v * PI)
+        taper_sin, taper = sincos(t * t * t * t * 0.5 * PI * (35 + t * (-84 + t * (70 - 20 * t))))
+        slope = (cos * taper - sin * taper_sin * 140 * hump * hump * hump) * PI
         value = tl.where(outside, 0.0, sin * taper)
         slope = tl.where(outside | (u == 0), 0.0, tl.where(u < 0, -slope, slope))
     else:
         small = square < 0.1
         inverse = 1 / tl.where(small, 1.0, u)
         sin, cos = sincos(u)
-        value = tl.where(small, 1 + square * (-1 / 6 + square * (1 / 120 - square * (1 / 5040))), sin * inverse)
-        slope = tl.where(small, u * (-1 / 3 + square * (1 / 30 - square * (1 / 840))), (cos - value) * inverse)
+        value = tl.where(
+            small, 1 + square * (-1 / 6 + square * (1 / 120 - square * (1 / 5040))), sin * inverse
+        )
+        slope = tl.where(
+            small, u * (-1 / 3 + square * (1 / 30 - square * (1 / 840))), (cos - value) * inverse
+        )
     return value, slope
 
 
@@ -70,7 +74,9 @@ def wavelet_forward(
         row, live = found[0] * groups + group, found[3]
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         for i in range(inputs):
-            weight, inverse, shift = edge_row(edges, (group * outputs + output) * inputs + i, output < outputs)
+            weight, inverse, shift = edge_row(
+                edges, (group * outputs + output) * inputs + i, output < outputs
+            )
             column = tl.load(x + row * inputs + i, live, 0.0).to(tl.float32)[:, None]
             total += weight * mother((column - shift) * inverse, VARIANT)[0]
         finish_forward(total, y, kept, bias, found, output, group, groups, outputs, ROUTED)
@@ -92,12 +98,16 @@ def wavelet_input_gradient(
     rows, groups, inputs, outputs, _bases = sizes
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(listing, rows, ROUTED):
-        row, _, gate, live = find_rows(block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED)
+        row, _, gate, live = find_rows(
+            block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED
+        )
         row = row * groups + group
         tile = load_tile(x, row, live, input, inputs).to(tl.float32)
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         for o in range(outputs):
-            weight, inverse, shift = edge_row(edges, (group * outputs + o) * inputs + input, input < inputs)
+            weight, inverse, shift = edge_row(
+                edges, (group * outputs + o) * inputs + input, input < inputs
+            )
             gradient = tl.load(dy + row * outputs + o, live, 0.0).to(tl.float32)[:, None]
             total += gradient * (weight * inverse) * mother((tile - shift) * inverse, VARIANT)[1]
         if ROUTED:
@@ -119,7 +129,7 @@ def wavelet_edge_gradient(
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    """Stage one of the reduction: (shares, 3, groups, outputs * inputs) for weight, scale and shift."""
+    """Stage one of the reduction, into (shares, [weight, scale, shift], groups, edges)."""
     rows, groups, inputs, outputs, _bases = sizes
     count = tl.cast(outputs, tl.int64) * inputs
     edge, group, share = locate_tile(count, groups, BLOCK_C)

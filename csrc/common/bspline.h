@@ -20,8 +20,8 @@ struct LocalBasis {
 // De Boor's triangle. left[r] = x - knot[j - r] and right[r] = knot[j + 1 + r] - x.
 // over_width(v, level, r) is v / (right[r] + left[level - 1 - r]), a constant on even grids.
 template <int Order, class T, class V, class Divide>
-KANOPS_SHARED LocalBasis<Order, V> de_boor(const V* left, const V* right, Divide over_width) {
-  LocalBasis<Order, V> basis;
+KANOPS_SHARED void de_boor(const V* left, const V* right, LocalBasis<Order, V>& basis,
+                           Divide over_width) {
   basis.value[0] = V{} + T(1);
   for (int level = 1; level <= Order; ++level) {
     V carried{};
@@ -33,7 +33,6 @@ KANOPS_SHARED LocalBasis<Order, V> de_boor(const V* left, const V* right, Divide
     }
     basis.value[level] = carried;
   }
-  return basis;
 }
 
 }  // namespace kanops

@@ -55,9 +55,23 @@ template <class T>
 Layer<T> layer_from(const Words& w) {
   const auto real = [&](int i) { return reinterpret_cast<T*>(w[i]); };
   const auto index = [&](int i) { return reinterpret_cast<const Index*>(w[i]); };
-  return {static_cast<Kind>(w[0]), w[1], w[2], w[3], w[4], w[5], w[6],
+  return {static_cast<Kind>(w[0]),
+          w[1],
+          w[2],
+          w[3],
+          w[4],
+          w[5],
+          w[6],
           {real(7), real(8), real(9), real(10), real(11)},
-          real(12), real(13), real(14), index(15), index(16), w[17], real(18), real(19), real(20),
+          real(12),
+          real(13),
+          real(14),
+          index(15),
+          index(16),
+          w[17],
+          real(18),
+          real(19),
+          real(20),
           {real(21), real(22), real(23), real(24), real(25)}};
 }
 

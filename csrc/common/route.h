@@ -10,7 +10,9 @@ namespace kanops {
 // so every row gets top_k distinct experts whatever it holds.
 template <class T>
 KANOPS_SHARED void choose_experts(const T* logits, Index experts, Index top_k, Index* chosen) {
-  const auto key = [&](Index e) { return logits[e] == logits[e] ? logits[e] : -T(__builtin_inff()); };
+  const auto key = [&](Index e) {
+    return logits[e] == logits[e] ? logits[e] : -T(__builtin_inff());
+  };
   for (Index rank = 0; rank < top_k; ++rank) {
     const Index last = rank ? chosen[rank - 1] : 0;
     Index best = -1;

@@ -15,12 +15,15 @@ struct Matrix {
 inline Matrix effective_weights(const Task& task, Range outputs, Range inputs, Real* buffer) {
   const Call& call = task.call;
   const Index bases = call.bases;
-  if (!call.edges.scale) return {call.edges.weight + task.edge(outputs.first, inputs.first) * bases, call.inputs * bases};
+  if (!call.edges.scale)
+    return {call.edges.weight + task.edge(outputs.first, inputs.first) * bases,
+            call.inputs * bases};
   Real* to = buffer;
   for (Index o = outputs.first; o < outputs.end(); ++o) {
     for (Index e = task.edge(o, inputs.first); e < task.edge(o, inputs.end()); ++e, to += bases) {
       for (Index m = 0; m < bases; m += kLanes) {
-        store(to + m, load_first(call.edges.weight + e * bases + m, bases - m) * call.edges.scale[e]);
+        store(to + m,
+              load_first(call.edges.weight + e * bases + m, bases - m) * call.edges.scale[e]);
       }
     }
   }
@@ -33,7 +36,8 @@ struct Expanded {
 
   Expanded(const Task& task, Scratch& scratch)
       : x(Panels::take(scratch, task.tiling.row_block, task.tiling.input_chunk)),
-        phi(Panels::take(scratch, task.tiling.row_block, task.tiling.input_chunk * task.call.bases)),
+        phi(Panels::take(scratch, task.tiling.row_block,
+                         task.tiling.input_chunk * task.call.bases)),
         activated(Panels::take(scratch, task.tiling.row_block, task.tiling.input_chunk)) {}
 
   Column column(const Task& task, const RowBlock& block, Range inputs, Index i) const {
@@ -69,7 +73,8 @@ inline void dense_forward(const Task& task) {
     const Range inputs = task.inputs.piece(start, task.tiling.input_chunk);
     chunk.fill(task, block, inputs);
     const Matrix w = effective_weights(task, outputs, inputs, scaled);
-    multiply(w.data, w.stride, outputs.count, inputs.count * call.bases, chunk.phi, y, block.vectors, start > 0);
+    multiply(w.data, w.stride, outputs.count, inputs.count * call.bases, chunk.phi, y,
+             block.vectors, start > 0);
     if (call.edges.base) {
       multiply(call.edges.base + task.edge(outputs.first, start), call.inputs, outputs.count,
                inputs.count, chunk.activated, y, block.vectors, true);
@@ -103,11 +108,13 @@ inline void dense_backward(const Task& task) {
                  task.grads.weight + corner * call.bases, call.inputs * call.bases);
       }
       if (task.grads.base) {
-        add_dots(dy, outputs.count, chunk.activated, inputs.count, block.vectors, task.grads.base + corner, call.inputs);
+        add_dots(dy, outputs.count, chunk.activated, inputs.count, block.vectors,
+                 task.grads.base + corner, call.inputs);
       }
       if (!call.dx) continue;
       const Matrix w = effective_weights(task, outputs, inputs, scaled);
-      multiply_transposed(w.data, w.stride, features, outputs.count, dy, gradient.phi, block.vectors, start > 0, strip);
+      multiply_transposed(w.data, w.stride, features, outputs.count, dy, gradient.phi,
+                          block.vectors, start > 0, strip);
       if (call.edges.base) {
         multiply_transposed(call.edges.base + corner, call.inputs, inputs.count, outputs.count, dy,
                             gradient.activated, block.vectors, start > 0, strip);
@@ -116,7 +123,8 @@ inline void dense_backward(const Task& task) {
 
     if (!call.dx) continue;
     for (Index i = 0; i < inputs.count; ++i) {
-      expansion.contract(chunk.column(task, block, inputs, i), gradient.phi.from(i * call.bases), gradient.x.from(i));
+      expansion.contract(chunk.column(task, block, inputs, i), gradient.phi.from(i * call.bases),
+                         gradient.x.from(i));
       if (!call.edges.base) continue;
       for (Index v = 0; v < block.vectors; ++v) {
         gradient.x.at(i, v) += gradient.activated.at(i, v) * silu_slope(chunk.x.at(i, v));

@@ -21,8 +21,10 @@ constexpr double taylor_term(double x, int n) { return n == 0 ? 1 : taylor_term(
 template <int N, int Last>
 KANOPS_INLINE Vec exp2_series(Vec f) {
   constexpr Real term = taylor_term(kLn2, N);
-  if constexpr (N == Last) return splat(term);
-  else return exp2_series<N + 1, Last>(f) * f + term;
+  if constexpr (N == Last)
+    return splat(term);
+  else
+    return exp2_series<N + 1, Last>(f) * f + term;
 }
 
 // 2^x = power * (1 + f * series), for x below the overflow threshold. Underflow gives 0.
@@ -66,8 +68,10 @@ KANOPS_INLINE Vec tanh(Vec x) {
 template <int N, int Last>
 KANOPS_INLINE Vec alternating_series(Vec square) {
   constexpr Real term = taylor_term(1, N);
-  if constexpr (N + 2 > Last) return splat(term);
-  else return term - alternating_series<N + 2, Last>(square) * square;
+  if constexpr (N + 2 > Last)
+    return splat(term);
+  else
+    return term - alternating_series<N + 2, Last>(square) * square;
 }
 
 struct SinCos {

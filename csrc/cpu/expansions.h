@@ -60,7 +60,8 @@ struct FourierBasis {
     for (Index v = 0; v < c.vectors; ++v) {
       Vec total{};
       for (Index m = 0; m < c.task.call.bases; m += 2) {
-        total += c.task.call.table[m / 2] * (c.phi.at(m, v) * dphi.at(m + 1, v) - c.phi.at(m + 1, v) * dphi.at(m, v));
+        total += c.task.call.table[m / 2] *
+                 (c.phi.at(m, v) * dphi.at(m + 1, v) - c.phi.at(m + 1, v) * dphi.at(m, v));
       }
       dx.at(0, v) = total;
     }
@@ -97,9 +98,12 @@ struct SplineBasis {
     const Int bases = c.task.call.bases;
     with_constant<kMaxOrder>(c.task.call.variant, [&](auto order) {
       constexpr int k = order;
-      Knots(c.task, c.input).locate<k>(c.x, c.vectors, [&](Index v, const Located<k>& at) KANOPS_LAMBDA {
-        for (Int m = 0; m < bases; ++m) c.phi.at(m, v) = pick(at.basis.value, at.span - k, Mask{} + m);
-      });
+      Knots(c.task, c.input)
+          .locate<k>(c.x, c.vectors, [&](Index v, const Located<k>& at) KANOPS_LAMBDA {
+            Vec* phi = &c.phi.at(0, v);
+            spread(at.basis.value, at.span - k, bases,
+                   [&](Int m, Vec value) KANOPS_LAMBDA { phi[2 * m] = value; });
+          });
     });
   }
 
@@ -107,15 +111,17 @@ struct SplineBasis {
     const Int bases = c.task.call.bases;
     with_constant<kMaxOrder>(c.task.call.variant, [&](auto order) {
       constexpr int k = order;
-      Knots(c.task, c.input).locate<k>(c.x, c.vectors, [&](Index v, const Located<k>& at) KANOPS_LAMBDA {
-        Vec total{}, previous{};
-        for (Int m = 0; m <= bases; ++m) {
-          const Vec current = m < bases ? dphi.at(m, v) : Vec{};
-          total += pick(at.basis.slope, at.span - (k - 1), Mask{} + m) * (current - previous);
-          previous = current;
-        }
-        dx.at(0, v) = total;
-      });
+      Knots(c.task, c.input)
+          .locate<k>(c.x, c.vectors, [&](Index v, const Located<k>& at) KANOPS_LAMBDA {
+            Vec total{}, previous{};
+            const Vec* gradient = &dphi.at(0, v);
+            spread(at.basis.slope, at.span - (k - 1), bases + 1,
+                   [&](Int m, Vec slope) KANOPS_LAMBDA {
+                     const Vec current = m < bases ? gradient[2 * m] : Vec{};
+                     total += slope * (current - std::exchange(previous, current));
+                   });
+            dx.at(0, v) = total;
+          });
     });
   }
 };
@@ -127,10 +133,14 @@ struct Expansion {
 
 inline Expansion expansion_of(Kind kind) {
   switch (kind) {
-    case Kind::spline: return {SplineBasis::expand, SplineBasis::contract};
-    case Kind::fourier: return {FourierBasis::expand, FourierBasis::contract};
-    case Kind::rbf: return {RbfBasis::expand, RbfBasis::contract};
-    default: return {PolynomialBasis::expand, PolynomialBasis::contract};
+    case Kind::spline:
+      return {SplineBasis::expand, SplineBasis::contract};
+    case Kind::fourier:
+      return {FourierBasis::expand, FourierBasis::contract};
+    case Kind::rbf:
+      return {RbfBasis::expand, RbfBasis::contract};
+    default:
+      return {PolynomialBasis::expand, PolynomialBasis::contract};
   }
 }
 

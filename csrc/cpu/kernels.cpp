@@ -25,7 +25,8 @@ void each_edge_gradient(const Call& call, Visit visit) {
 void clear_gradients(const Task& task) {
   each_edge_gradient(task.call, [&](auto field, Index size) {
     for (Index o = 0; o < task.outputs.count; ++o) {
-      std::memset(task.grads.*field + task.edge(o, task.inputs.first) * size, 0, task.inputs.count * size * sizeof(Real));
+      std::memset(task.grads.*field + task.edge(o, task.inputs.first) * size, 0,
+                  task.inputs.count * size * sizeof(Real));
     }
   });
 }
@@ -45,7 +46,7 @@ void sum_bias_gradient(const Task& task) {
   }
 }
 
-// The engines give the gradient of scale * weight. This splits it between the two.
+// The dense engine gives the gradient of scale * weight. This splits it between the two.
 void apply_scale_rule(const Task& task) {
   const Edges<const Real>& edges = task.call.edges;
   const Index bases = task.call.bases;
@@ -72,9 +73,10 @@ void backward_task(const Task& task) {
   bool wanted = call.dx;
   each_edge_gradient(call, [&](auto, Index) { wanted = true; });
   if (!wanted) return;
+  if (task.tiling.engine == Engine::sparse && task.rows.count) return spline_backward(task);
   clear_gradients(task);
   if (call.kind == Kind::wavelet) return wavelet_backward(task);
-  task.tiling.engine == Engine::sparse ? spline_backward(task) : dense_backward(task);
+  if (task.rows.count) dense_backward(task);
   if (call.edges.scale && task.grads.weight) apply_scale_rule(task);
 }
 
@@ -92,8 +94,13 @@ Engine forward(const Call& call, int threads) {
                                                      : dense_forward;
   parallel_for(call.groups * blocks * ranges, tiling.threads, [&](Index n) {
     const Index range = n % ranges, block = n / ranges % blocks, group = n / ranges / blocks;
-    run({call, tiling, group, Range{0, shape.rows}.piece(block * tiling.row_block, tiling.row_block),
-         {0, call.inputs}, Range{0, call.outputs}.piece(range * tiling.output_range, tiling.output_range), {}});
+    run({call,
+         tiling,
+         group,
+         Range{0, shape.rows}.piece(block * tiling.row_block, tiling.row_block),
+         {0, call.inputs},
+         Range{0, call.outputs}.piece(range * tiling.output_range, tiling.output_range),
+         {}});
   });
   return tiling.engine;
 }
@@ -107,26 +114,36 @@ Engine backward(const Call& call, int threads) {
   // The first part of the rows writes the real gradients and each other part a copy.
   const auto each_gradient = [&](auto visit) {
     const Index outputs = call.groups * call.outputs;
-    each_edge_gradient(call, [&](auto field, Index size) { visit(field, outputs * call.inputs * size); });
+    each_edge_gradient(call,
+                       [&](auto field, Index size) { visit(field, outputs * call.inputs * size); });
     if (call.grads.bias) visit(&Edges<Real>::bias, outputs);
   };
   Scratch scratch;
   Edges<Real> copies{};
-  each_gradient([&](auto field, Index size) { copies.*field = scratch.take<Real>((parts - 1) * size); });
+  each_gradient(
+      [&](auto field, Index size) { copies.*field = scratch.take<Real>((parts - 1) * size); });
 
   parallel_for(call.groups * parts * chunks, tiling.threads, [&](Index n) {
     const Index chunk = n % chunks, part = n / chunks % parts, group = n / chunks / parts;
     const Index first = rows * part / parts, end = rows * (part + 1) / parts;
     Edges<Real> grads = call.grads;
-    if (part) each_gradient([&](auto field, Index size) { grads.*field = copies.*field + (part - 1) * size; });
-    backward_task({call, tiling, group, {first, end - first},
-                   Range{0, call.inputs}.piece(chunk * tiling.input_chunk, tiling.input_chunk), {0, call.outputs}, grads});
+    if (part)
+      each_gradient(
+          [&](auto field, Index size) { grads.*field = copies.*field + (part - 1) * size; });
+    backward_task({call,
+                   tiling,
+                   group,
+                   {first, end - first},
+                   Range{0, call.inputs}.piece(chunk * tiling.input_chunk, tiling.input_chunk),
+                   {0, call.outputs},
+                   grads});
   });
 
   each_gradient([&](auto field, Index size) {
     for (Index part = 1; part < parts; ++part) {
       const Real* copy = copies.*field + (part - 1) * size;
-      for (Index i = 0; i < size; i += kLanes) add_first(call.grads.*field + i, load_first(copy + i, size - i), size - i);
+      for (Index i = 0; i < size; i += kLanes)
+        add_first(call.grads.*field + i, load_first(copy + i, size - i), size - i);
     }
   });
   return tiling.engine;

@@ -20,24 +20,27 @@ class Knots {
   Knots(const Task& task, Index input)
       : spans_(task.call.bases + task.call.variant),
         knot_(task.call.table + (task.group * task.call.inputs + input) * (spans_ + 1)),
-        low_(knot_[0]), high_(knot_[spans_]), per_unit_(spans_ / (high_ - low_)),
+        low_(knot_[0]),
+        high_(knot_[spans_]),
+        per_unit_(spans_ / (high_ - low_)),
         // At order 1 the slope jumps at each knot, so the span must come from the knots themselves.
         even_(task.call.variant > 1 && is_even()) {}
 
-  // Calls visit(v, Located) for each vector of x.
+  // Calls visit(v, Located) for each vector of x. A panel's two are located together, since each
+  // is one long chain of dependent steps.
   template <int Order, class Visit>
   KANOPS_INLINE void locate(Panels x, Index vectors, Visit visit) const {
-    for (Index v = 0; v < vectors; ++v) {
-      const Vec at = x.at(0, v);
-      const Mask inside = (at >= low_) & (at < high_);
-      const Vec safe = inside ? at : splat(low_);
-      Located<Order> found = even_ ? on_even_grid<Order>(safe) : on_any_grid<Order>(safe);
-      // Zero outside the knots, and NaN for a NaN or infinite x.
-      const Vec outside = at - at;
-      for (Vec& value : found.basis.value) value = inside ? value : outside;
-      for (Vec& slope : found.basis.slope) slope = inside ? slope : outside;
-      visit(v, found);
-    }
+    const Knots self = *this;  // a copy that the visitor's stores cannot alias
+    const auto each = [&](auto even) KANOPS_LAMBDA {
+      for (Index v = 0; v < vectors; v += 2, x.data += x.stride) {
+        Located<Order> first, second;
+        self.locate_one<even>(x.data[0], first);
+        self.locate_one<even>(x.data[1], second);
+        visit(v, first);
+        visit(v + 1, second);
+      }
+    };
+    even_ ? each(std::true_type{}) : each(std::false_type{});
   }
 
  private:
@@ -46,25 +49,37 @@ class Knots {
     const Real step = (high_ - low_) / spans_;
     const Real slack = 2 * std::numeric_limits<Real>::epsilon() * (high_ - low_);
     Int uneven = !(step > 0);
-    for (Int k = 1; k < spans_; ++k) uneven |= !(__builtin_fabs(knot_[k] - (low_ + k * step)) <= slack);
+    for (Int k = 1; k < spans_; ++k)
+      uneven |= !(__builtin_fabs(knot_[k] - (low_ + k * step)) <= slack);
     return !uneven;
   }
 
-  template <int Order>
-  KANOPS_INLINE Located<Order> on_even_grid(Vec x) const {
-    const Vec position = (x - low_) * per_unit_;
-    const Vec held = position < Real(spans_ - 1) ? position : splat(spans_ - 1);
-    const Mask span = __builtin_convertvector(held, Mask);
-    const Vec t = position - __builtin_convertvector(span, Vec);
-    Vec left[Order], right[Order];
-    for (int r = 0; r < Order; ++r) left[r] = t + Real(r), right[r] = Real(r + 1) - t;
-    auto basis = de_boor<Order, Real>(left, right, [](Vec v, int level, int) KANOPS_LAMBDA { return v * (Real(1) / level); });
-    for (Vec& slope : basis.slope) slope *= per_unit_;
-    return {span, basis};
+  // Results are filled in place: returned, they are copied in pieces that stall the next load.
+  template <bool Even, int Order>
+  KANOPS_INLINE void locate_one(Vec x, Located<Order>& found) const {
+    const Mask inside = (x >= low_) & (x < high_);
+    Even ? on_even_grid(x, found) : on_any_grid(x, found);
+    // Zero outside the knots, and NaN for a NaN or infinite x.
+    const Vec outside = x - x;
+    for (Vec& value : found.basis.value) value = inside ? value : outside;
+    for (Vec& slope : found.basis.slope) slope = inside ? slope : outside;
   }
 
   template <int Order>
-  KANOPS_INLINE Located<Order> on_any_grid(Vec x) const {
+  KANOPS_INLINE void on_even_grid(Vec x, Located<Order>& found) const {
+    const Vec position = (x - low_) * per_unit_;
+    const Vec held = at_least(position < Real(spans_ - 1) ? position : splat(spans_ - 1), 0);
+    found.span = __builtin_convertvector(held, Mask);
+    const Vec t = position - __builtin_convertvector(found.span, Vec);
+    Vec left[Order], right[Order];
+    for (int r = 0; r < Order; ++r) left[r] = t + Real(r), right[r] = Real(r + 1) - t;
+    de_boor<Order, Real>(left, right, found.basis,
+                         [](Vec v, int level, int) KANOPS_LAMBDA { return v * (Real(1) / level); });
+    for (Vec& slope : found.basis.slope) slope *= per_unit_;
+  }
+
+  template <int Order>
+  KANOPS_INLINE void on_any_grid(Vec x, Located<Order>& found) const {
     Mask span{};
     if (spans_ <= 64) {
       for (Int k = 1; k < spans_; ++k) span -= x >= knot_[k];
@@ -80,9 +95,10 @@ class Knots {
       after[r] = gather(knot_, span + r < spans_ ? span + (r + 1) : Mask{} + spans_);
       left[r] = x - before[r], right[r] = after[r] - x;
     }
-    return {span, de_boor<Order, Real>(left, right, [&](Vec v, int level, int r) KANOPS_LAMBDA {
-              return v / (after[r] - before[level - 1 - r]);
-            })};
+    found.span = span;
+    de_boor<Order, Real>(left, right, found.basis, [&](Vec v, int level, int r) KANOPS_LAMBDA {
+      return v / (after[r] - before[level - 1 - r]);
+    });
   }
 
   const Int spans_;
@@ -95,6 +111,21 @@ class Knots {
 template <int N>
 KANOPS_INLINE Mask slide_inside(Mask first, Int count) {
   return first < 0 ? Mask{} : (first > count - N ? Mask{} + (count - N) : first);
+}
+
+// local[b] belongs to basis first + b. Calls visit(m, what belongs to basis m) for m below count.
+// A comparison serves N bases in turn.
+template <int N, class Visit>
+KANOPS_INLINE void spread(const Vec (&local)[N], Mask first, Int count, Visit visit) {
+  Mask starts_at[N];  // [b]: first == m - b
+  for (int b = 1; b < N; ++b) starts_at[b] = first == -b;
+  for (Int m = 0; m < count; ++m, first -= 1) {
+    starts_at[0] = first == 0;
+    Mask picked{};
+    for (int b = 0; b < N; ++b) picked |= starts_at[b] & (Mask)local[b];
+    for (int b = N - 1; b > 0; --b) starts_at[b] = starts_at[b - 1];
+    visit(m, (Vec)picked);
+  }
 }
 
 // local[b] belongs to basis first + b. Returns what belongs to basis m.

@@ -12,11 +12,13 @@ KANOPS_INLINE void multiply_tile(const Real* a, Index a_row, Index a_step, Index
                                  const Vec* b, Vec* c, bool add) {
   Vec total[M][2];
   KANOPS_UNROLL
-  for (int m = 0; m < M; ++m) total[m][0] = add ? c[2 * m] : Vec{}, total[m][1] = add ? c[2 * m + 1] : Vec{};
+  for (int m = 0; m < M; ++m)
+    total[m][0] = add ? c[2 * m] : Vec{}, total[m][1] = add ? c[2 * m + 1] : Vec{};
 #pragma GCC unroll 2
   for (Index k = 0; k < depth; ++k, a += a_step, b += 2) {
     KANOPS_UNROLL
-    for (int m = 0; m < M; ++m) total[m][0] += a[m * a_row] * b[0], total[m][1] += a[m * a_row] * b[1];
+    for (int m = 0; m < M; ++m)
+      total[m][0] += a[m * a_row] * b[0], total[m][1] += a[m * a_row] * b[1];
   }
   KANOPS_UNROLL
   for (int m = 0; m < M; ++m) c[2 * m] = total[m][0], c[2 * m + 1] = total[m][1];
@@ -40,7 +42,8 @@ inline void multiply_transposed(const Real* a, Index stride, Index height, Index
                                 Panels c, Index vectors, bool add, Real* strip) {
   for (Index m = 0; m < height; m += kProductRows) {
     with_constant<kProductRows>(least(kProductRows, height - m), [&](auto rows) {
-      for (Index k = 0; k < depth; ++k) std::memcpy(strip + k * rows, a + k * stride + m, rows * sizeof(Real));
+      for (Index k = 0; k < depth; ++k)
+        std::memcpy(strip + k * rows, a + k * stride + m, rows * sizeof(Real));
       for (Index v = 0; v < vectors; v += 2) {
         multiply_tile<rows>(strip, 1, rows, depth, &b.at(0, v), &c.at(m, v), add);
       }
@@ -76,7 +79,8 @@ KANOPS_INLINE void dot_tile(Panels a, Panels b, Index vectors, Real* c, Index st
 
 // c[m * stride + k] += sum over rows of a[m] * b[k]. Summing along the lanes wastes none of them
 // on a narrow layer.
-inline void add_dots(Panels a, Index height, Panels b, Index width, Index vectors, Real* c, Index stride) {
+inline void add_dots(Panels a, Index height, Panels b, Index width, Index vectors, Real* c,
+                     Index stride) {
   constexpr Index hot = 16;  // columns of b that stay in L1
   for (Index start = 0; start < width; start += hot) {
     const Index end = least(start + hot, width);

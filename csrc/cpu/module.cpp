@@ -17,13 +17,19 @@ PYBIND11_MODULE(_C, module) {
   for (const Target& target : usable_targets()) names.append(target.name);
   module.attr("instruction_sets") = py::tuple(names);
 
-  module.def("layer", [](std::size_t target, bool is_double, bool backward, const Words& words, int threads) {
-    return int(run_layer(usable_targets().at(target), is_double, backward, words, threads));
-  }, without_gil);
+  module.def(
+      "layer",
+      [](std::size_t target, bool is_double, bool backward, const Words& words, int threads) {
+        return int(run_layer(usable_targets().at(target), is_double, backward, words, threads));
+      },
+      without_gil);
 
   module.def("route", run_route, without_gil);
 
-  module.def("burn_fmas", [](std::size_t target, Index rounds, int threads) {
-    return usable_targets().at(target).f32.burn_fmas(rounds, threads);
-  }, without_gil);
+  module.def(
+      "burn_fmas",
+      [](std::size_t target, Index rounds, int threads) {
+        return usable_targets().at(target).f32.burn_fmas(rounds, threads);
+      },
+      without_gil);
 }

@@ -11,7 +11,8 @@
 namespace kanops {
 
 template <class T>
-void route(const T* logits, Index rows, Index experts, Index top_k, Index* chosen, Index* pairs, Index* bounds, int threads) {
+void route(const T* logits, Index rows, Index experts, Index top_k, Index* chosen, Index* pairs,
+           Index* bounds, int threads) {
   constexpr Index block = 2048;
   parallel_for((rows + block - 1) / block, threads, [&](Index n) {
     for (Index r = n * block; r < std::min(rows, (n + 1) * block); ++r) {
@@ -25,7 +26,8 @@ void route(const T* logits, Index rows, Index experts, Index top_k, Index* chose
   for (Index p = 0; p < rows * top_k; ++p) pairs[next[chosen[p]]++] = p;
 }
 
-inline void run_route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen, Index pairs, Index bounds, int threads) {
+inline void run_route(bool is_double, Index logits, Index rows, Index experts, Index top_k,
+                      Index chosen, Index pairs, Index bounds, int threads) {
   const auto indices = [](Index address) { return reinterpret_cast<Index*>(address); };
   const auto run = [&](const auto* values) {
     route(values, rows, experts, top_k, indices(chosen), indices(pairs), indices(bounds), threads);

@@ -14,7 +14,9 @@ struct Range {
   Index first, count;
   Index end() const { return first + count; }
   // The piece that starts at `offset`, at most `size` long.
-  Range piece(Index offset, Index size) const { return {first + offset, least(size, count - offset)}; }
+  Range piece(Index offset, Index size) const {
+    return {first + offset, least(size, count - offset)};
+  }
 };
 
 // A matrix with its rows in the lanes, stored as panels of two vectors: [panel][column][2].
@@ -35,7 +37,9 @@ struct Panels {
 class RowBlock {
  public:
   RowBlock(const Call& call, Index group, Range rows)
-      : count(rows.count), vectors(2 * ceil_div(count, 2 * kLanes)), call_(call),
+      : count(rows.count),
+        vectors(2 * ceil_div(count, 2 * kLanes)),
+        call_(call),
         pairs_(call.pairs ? call.pairs + call.bounds[0] + rows.first : nullptr),
         bias_(call.edges.bias ? call.edges.bias + group * call.outputs : nullptr) {
     if (pairs_) {
@@ -64,7 +68,8 @@ class RowBlock {
   }
 
   void load_x(Range inputs, Panels to) const {
-    read(inputs, to, [&](Index r, Index i, Index n) KANOPS_LAMBDA { return load_first(x(r) + i, n); });
+    read(inputs, to,
+         [&](Index r, Index i, Index n) KANOPS_LAMBDA { return load_first(x(r) + i, n); });
   }
 
   void load_dy(Range outputs, Panels to) const {
@@ -72,7 +77,8 @@ class RowBlock {
   }
 
   void store_y(Range outputs, Panels from) const {
-    write(outputs, from, [&](Index r, Index o, Vec v, Index n) KANOPS_LAMBDA { put_y(r, o, v, n); });
+    write(outputs, from,
+          [&](Index r, Index o, Vec v, Index n) KANOPS_LAMBDA { put_y(r, o, v, n); });
   }
 
   void store_dx(Range inputs, Panels from) const {
@@ -91,7 +97,8 @@ class RowBlock {
         const Index n = columns.count - c;
         Vec m[kLanes];
         KANOPS_UNROLL
-        for (int l = 0; l < kLanes; ++l) m[l] = first + l < count ? get(first + l, columns.first + c, n) : Vec{};
+        for (int l = 0; l < kLanes; ++l)
+          m[l] = first + l < count ? get(first + l, columns.first + c, n) : Vec{};
         transpose(m);
         KANOPS_UNROLL
         for (int l = 0; l < kLanes; ++l) {
@@ -129,7 +136,7 @@ struct Task {
   const Tiling& tiling;
   Index group;
   Range rows, inputs, outputs;
-  Edges<Real> grads;  // zeroed on this task's edges; the engine adds to them
+  Edges<Real> grads;
 
   // Offset of the edge from `input` to `output` in a (groups, outputs, inputs) tensor.
   Index edge(Index output, Index input) const {

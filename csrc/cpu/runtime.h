@@ -13,7 +13,8 @@ void run_tasks(Index count, int threads, void (*task)(const void*, Index), const
 
 template <class Body>
 void parallel_for(Index count, int threads, const Body& body) {
-  run_tasks(count, threads, [](const void* b, Index i) { (*static_cast<const Body*>(b))(i); }, &body);
+  run_tasks(
+      count, threads, [](const void* b, Index i) { (*static_cast<const Body*>(b))(i); }, &body);
 }
 
 // Uninitialised, cache-line aligned memory that lives as long as this object. It comes from a

@@ -215,7 +215,8 @@ KANOPS_INLINE void transpose(Vec (&m)[kLanes]) {
 template <class V>
 KANOPS_INLINE Quad sum_each(V a, V b, V c, V d) {
   if constexpr (sizeof(a[0]) == 4) {
-    const auto pair = [](V p, V q) KANOPS_LAMBDA { return interleave<0>(p, q) + interleave<1>(p, q); };
+    const auto pair = [](V p, V q)
+                          KANOPS_LAMBDA { return interleave<0>(p, q) + interleave<1>(p, q); };
     return fold<4>(pair(pair(a, c), pair(b, d)));
   } else {
     return Quad{sum(a), sum(b), sum(c), sum(d)};

@@ -6,9 +6,16 @@
 
 namespace kanops::KANOPS_TARGET {
 
+// Cubic splines get unrolled loops. Doing that for every order would double the build time.
+template <Index Cubic, class Body>
+KANOPS_INLINE void with_tap_count(const Taps& taps, Body body) {
+  taps.count == Cubic ? body(std::integral_constant<Index, Cubic>{}) : body(taps.count);
+}
+
 // y[row] += the chosen weight rows times their taps, for Rows rows held in registers.
-template <int Width, int Rows>
-KANOPS_INLINE void add_taps(const Taps& taps, const WeightTile& tile, Range inputs, Index row, Vec* y, bool add) {
+template <int Width, int Rows, class Count>
+KANOPS_INLINE void add_taps(const Taps& taps, Count count, const WeightTile& tile, Range inputs,
+                            Index row, Vec* y, bool add) {
   Vec total[Rows][Width];
   const auto each = [&](auto body) KANOPS_LAMBDA {
     KANOPS_UNROLL
@@ -18,22 +25,27 @@ KANOPS_INLINE void add_taps(const Taps& taps, const WeightTile& tile, Range inpu
     }
   };
   each([&](int r, int v) KANOPS_LAMBDA { total[r][v] = add ? y[r * Width + v] : Vec{}; });
-  for (Index i = inputs.first; i < inputs.end(); ++i) {
-    const Real* tap = taps.value(i) + row;
+  const Real* tap = taps.value(inputs.first) + row;
+  const Int* first = taps.first(inputs.first) + row;
+  const Vec *spline = tile.spline + inputs.first * tile.height * Width,
+            *base = tile.base + inputs.first * Width;
+  for (const Vec* end = base + inputs.count * Width; base < end;
+       base += Width, spline += tile.height * Width, first += kTapStride, tap += kTapStride) {
     const Vec* w[Rows];
-    for (int r = 0; r < Rows; ++r) w[r] = tile.spline + (i * tile.height + taps.first(i)[row + r]) * Width;
-    for (Index b = 0; b < taps.count; ++b, tap += kTapStride) {
+    for (int r = 0; r < Rows; ++r) w[r] = spline + first[r] * Width;
+    for (Index b = 0; b < count; ++b, tap += kTapStride) {
       each([&](int r, int v) KANOPS_LAMBDA { total[r][v] += tap[r] * w[r][v]; });
       for (int r = 0; r < Rows; ++r) w[r] += Width;
     }
-    const Vec* base = tile.base + i * Width;
     each([&](int r, int v) KANOPS_LAMBDA { total[r][v] += tap[r] * base[v]; });
   }
   each([&](int r, int v) KANOPS_LAMBDA { y[r * Width + v] = total[r][v]; });
 }
 
 // Enough independent sums to hide the latency of an FMA. It divides the rows of a panel.
-constexpr int rows_in_registers(int width) { return width <= 3 ? 4 : 4 * width < kRegisters * 2 - 4 ? 2 : 1; }
+constexpr int rows_in_registers(int width) {
+  return width <= 3 ? 4 : 4 * width < kRegisters * 2 - 4 ? 2 : 1;
+}
 
 inline void spline_forward(const Task& task) {
   const Tiling& tiling = task.tiling;
@@ -43,7 +55,8 @@ inline void spline_forward(const Task& task) {
   const Panels x = Panels::take(scratch, block.count, tiling.input_chunk);
   const Taps taps(scratch, tiling.input_chunk, task.call.variant + 1);
   WeightTile tile(task, scratch);
-  Vec* y = scratch.take<Vec>(padded_rows * ceil_div(task.outputs.count, kLanes));  // [tile][row][width]
+  Vec* y =
+      scratch.take<Vec>(padded_rows * ceil_div(task.outputs.count, kLanes));  // [tile][row][width]
 
   for (Index start = 0; start < task.inputs.count; start += tiling.input_chunk) {
     const Range inputs = task.inputs.piece(start, tiling.input_chunk);
@@ -54,26 +67,32 @@ inline void spline_forward(const Task& task) {
     for (Index o = 0; o < task.outputs.count; o += tile_outputs) {
       const Range outputs = task.outputs.piece(o, tile_outputs);
       Vec* sums = y + o / kLanes * padded_rows;
-      tile.pack(task, outputs, inputs);
+      tile.read(task, outputs, inputs);
+      tile.apply_scale(inputs.count);
       with_constant<kMaxTileVectors>(tile.width, [&](auto width) {
         constexpr int rows = rows_in_registers(width);
-        for (Index i = 0; i < inputs.count; i += hot) {
-          for (Index r = 0; r < block.count; r += rows) {
-            add_taps<width, rows>(taps, tile, {i, least(hot, inputs.count - i)}, r, sums + r * width, start + i > 0);
+        with_tap_count<4>(taps, [&](auto count) {
+          for (Index i = 0; i < inputs.count; i += hot) {
+            for (Index r = 0; r < block.count; r += rows) {
+              add_taps<width, rows>(taps, count, tile, {i, least(hot, inputs.count - i)}, r,
+                                    sums + r * width, start + i > 0);
+            }
           }
-        }
+        });
       });
       if (inputs.end() < task.inputs.end()) continue;
       for (Index r = 0; r < block.count; ++r) {
-        for (Index c = 0; c < outputs.count; c += kLanes) block.put_y(r, outputs.first + c, *sums++, outputs.count - c);
+        for (Index c = 0; c < outputs.count; c += kLanes)
+          block.put_y(r, outputs.first + c, *sums++, outputs.count - c);
       }
     }
   }
 }
 
 // dx[input][row] += dy[row] . (the chosen weight differences times their taps)
-template <int Width>
-KANOPS_INLINE void add_slopes(const Taps& taps, const WeightTile& tile, Range inputs, Index row, const Vec* gradient, Panels dx) {
+template <int Width, class Count>
+KANOPS_INLINE void add_slopes(const Taps& taps, Count count, const WeightTile& tile, Range inputs,
+                              Index row, const Vec* gradient, Panels dx) {
   Vec dy[Width];
   KANOPS_UNROLL
   for (int v = 0; v < Width; ++v) dy[v] = gradient[v];
@@ -90,12 +109,17 @@ KANOPS_INLINE void add_slopes(const Taps& taps, const WeightTile& tile, Range in
     return total;
   };
   Real* to = reinterpret_cast<Real*>(&dx.at(inputs.first, row / kLanes)) + row % kLanes;
-  for (Index i = inputs.first; i < inputs.end(); ++i, to += 2 * kLanes) {
-    const Real* tap = taps.value(i) + row;
-    const Vec* w = tile.spline + (i * tile.height + taps.first(i)[row]) * Width;
-    Vec total = tap[taps.count * kTapStride] * dot(tile.base + i * Width);
-    for (Index b = 0; b < taps.count; ++b, tap += kTapStride, w += Width) total += *tap * dot(w);
+  const Real* tap = taps.value(inputs.first) + row;
+  const Int* first = taps.first(inputs.first) + row;
+  const Vec *spline = tile.spline + inputs.first * tile.height * Width,
+            *base = tile.base + inputs.first * Width;
+  for (const Vec* end = base + inputs.count * Width; base < end;
+       base += Width, spline += tile.height * Width, first += kTapStride, tap += kTapStride) {
+    const Vec* w = spline + *first * Width;
+    Vec total = tap[count * kTapStride] * dot(base);
+    for (Index b = 0; b < count; ++b, tap += kTapStride, w += Width) total += *tap * dot(w);
     *to += sum(total);
+    to += 2 * kLanes;
   }
 }
 
@@ -106,7 +130,8 @@ struct Buckets {
   std::uint16_t* ends;  // [input][bucket]
 
   Buckets(Scratch& scratch, Index inputs, Index buckets)
-      : count(buckets), rows(scratch.take<std::uint16_t>(inputs * kTapStride)),
+      : count(buckets),
+        rows(scratch.take<std::uint16_t>(inputs * kTapStride)),
         ends(scratch.take<std::uint16_t>(inputs * buckets)) {}
 
   void sort(Index input, const Int* first, Index total) const {
@@ -124,15 +149,20 @@ constexpr int kStripVectors = kRegisters == 32 ? 4 : 2;
 // One input's weight gradient on a strip of outputs. The gradient rows of the current bucket
 // stay in registers; moving on to the next finishes the lowest and shifts the others down.
 template <int N, int Strip>
-KANOPS_INLINE void sum_buckets(const Taps& taps, const Buckets& buckets, Index input, const Vec* dy, Index width, Vec* spline, Vec* base) {
+KANOPS_INLINE void sum_buckets(const Taps& taps, const Buckets& buckets, Index input, const Vec* dy,
+                               Index width, Vec* spline, Vec* base) {
   const Real* value = taps.value(input);
   const std::uint16_t* sorted = buckets.rows + input * kTapStride;
   const std::uint16_t* row = sorted;
+  const Index row_bytes = width * sizeof(Vec);
   Vec total[N + 1][Strip] = {};
   for (Index bucket = 0; bucket < buckets.count; ++bucket, spline += width) {
-    for (const auto* end = sorted + buckets.ends[input * buckets.count + bucket]; row < end; ++row) {
-      const Vec* gradient = dy + *row * width;
-      const Real* tap = value + *row;
+    const auto* end = sorted + buckets.ends[input * buckets.count + bucket];
+    for (; row < end; ++row) {
+      const Index r = *row;
+      const Vec* gradient =
+          reinterpret_cast<const Vec*>(reinterpret_cast<const char*>(dy) + r * row_bytes);
+      const Real* tap = value + r;
       KANOPS_UNROLL
       for (int b = 0; b <= N; ++b) {
         KANOPS_UNROLL
@@ -154,24 +184,23 @@ KANOPS_INLINE void sum_buckets(const Taps& taps, const Buckets& buckets, Index i
   }
 }
 
-inline void add_weight_gradient(const Task& task, Range outputs, const Taps& taps, const Buckets& buckets, const Vec* dy, const WeightTile& tile) {
+__attribute__((noinline)) inline void sum_weight_gradient(const Task& task, Index width,
+                                                          const Taps& taps, const Buckets& buckets,
+                                                          const Vec* dy, const WeightTile& tile) {
   const Call& call = task.call;
-  const Index width = ceil_div(outputs.count, kLanes), inputs = task.inputs.count;
+  const Index inputs = task.inputs.count;
   with_constant<kMaxOrder>(call.variant, [&](auto order) {
     constexpr int n = order + 1;
     for (Index i = 0; i < inputs; ++i) {
       for (Index v = 0; v < width; v += kStripVectors) {
         with_constant<kStripVectors>(least(kStripVectors, width - v), [&](auto strip) {
-          sum_buckets<n, strip>(taps, buckets, i, dy + v, width, tile.spline + i * call.bases * width + v, tile.base + i * width + v);
+          sum_buckets<n, strip>(taps, buckets, i, dy + v, width,
+                                tile.spline + i * call.bases * width + v,
+                                tile.base + i * width + v);
         });
       }
     }
   });
-  const Index corner = task.edge(outputs.first, task.inputs.first);
-  if (task.grads.weight) {
-    add_unpacked(tile.spline, outputs.count, inputs * call.bases, task.grads.weight + corner * call.bases, call.inputs * call.bases);
-  }
-  if (task.grads.base) add_unpacked(tile.base, outputs.count, inputs, task.grads.base + corner, call.inputs);
 }
 
 inline void spline_backward(const Task& task) {
@@ -182,16 +211,19 @@ inline void spline_backward(const Task& task) {
   const Index hot = ceil_div(inputs.count, ceil_div(inputs.count, tiling.hot_inputs));
   Scratch scratch;
   const Panels x = Panels::take(scratch, tiling.row_block, inputs.count);
-  const Taps values(scratch, inputs.count, call.variant + 1), slopes(scratch, inputs.count, call.variant);
+  const Taps values(scratch, inputs.count, call.variant + 1),
+      slopes(scratch, inputs.count, call.variant);
   const Buckets buckets(scratch, inputs.count, call.bases - call.variant);
-  WeightTile tile(task, scratch);
+  WeightTile tile(task, scratch), sums(task, scratch);  // the second is then reused for dx
   Vec* dy = scratch.take<Vec>(tiling.row_block * tiling.tile_vectors);  // [row][width]
 
   for (Index first_row = 0; first_row < task.rows.count; first_row += tiling.row_block) {
     const RowBlock block(call, task.group, task.rows.piece(first_row, tiling.row_block));
     block.load_x(inputs, x);
-    fill_taps(task, inputs, x, block.vectors, weights_wanted ? &values : nullptr, call.dx ? &slopes : nullptr);
-    for (Index i = 0; weights_wanted && i < inputs.count; ++i) buckets.sort(i, values.first(i), block.count);
+    fill_taps(task, inputs, x, block.vectors, weights_wanted ? &values : nullptr,
+              call.dx ? &slopes : nullptr);
+    for (Index i = 0; weights_wanted && i < inputs.count; ++i)
+      buckets.sort(i, values.first(i), block.count);
     const Panels dx = x;  // x is no longer needed
     std::memset(dx.data, 0, block.vectors / 2 * dx.stride * sizeof(Vec));
 
@@ -199,17 +231,26 @@ inline void spline_backward(const Task& task) {
       const Range outputs = task.outputs.piece(o, tiling.tile_vectors * kLanes);
       Vec* to = dy;
       for (Index r = 0; r < block.count; ++r) {
-        for (Index c = 0; c < outputs.count; c += kLanes) *to++ = block.dy(r, o + c, outputs.count - c);
+        for (Index c = 0; c < outputs.count; c += kLanes)
+          *to++ = block.dy(r, o + c, outputs.count - c);
       }
-      if (weights_wanted) add_weight_gradient(task, outputs, values, buckets, dy, tile);
+      if (call.dx || call.edges.scale) tile.read(task, outputs, inputs);
+      if (weights_wanted) {
+        sum_weight_gradient(task, ceil_div(outputs.count, kLanes), values, buckets, dy, sums);
+        if (call.edges.scale) sums.split_gradient(tile, inputs.count);
+        sums.write(task, outputs, first_row > 0);
+      }
       if (!call.dx) continue;
-      tile.pack_differences(task, outputs, inputs);
+      sums.take_differences(tile, inputs.count);
       with_constant<kMaxTileVectors>(tile.width, [&](auto width) {
-        for (Index i = 0; i < inputs.count; i += hot) {
-          for (Index r = 0; r < block.count; ++r) {
-            add_slopes<width>(slopes, tile, {i, least(hot, inputs.count - i)}, r, dy + r * width, dx);
+        with_tap_count<3>(slopes, [&](auto count) {
+          for (Index i = 0; i < inputs.count; i += hot) {
+            for (Index r = 0; r < block.count; ++r) {
+              add_slopes<width>(slopes, count, sums, {i, least(hot, inputs.count - i)}, r,
+                                dy + r * width, dx);
+            }
           }
-        }
+        });
       });
     }
     if (call.dx) block.store_dx(inputs, dx);

@@ -4,11 +4,11 @@
 
 namespace kanops {
 
-#define KANOPS_DECLARE(space, T)                \
-  namespace space {                             \
-  Engine forward(const Layer<T>&, int);         \
-  Engine backward(const Layer<T>&, int);        \
-  double burn_fmas(Index, int);                 \
+#define KANOPS_DECLARE(space, T)                          \
+  namespace space {                                       \
+  Engine forward(const Layer<T>&, int);                   \
+  Engine backward(const Layer<T>&, int);                  \
+  double burn_fmas(Index, int);                           \
   const Kernels<T> kernels{forward, backward, burn_fmas}; \
   }
 
@@ -45,7 +45,8 @@ Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, int 
   if (layer.pairs) {
     const Index total = layer.rows * layer.top_k, first = layer.bounds[0], end = layer.bounds[1];
     bool valid = 0 <= first && first <= end && end <= total;
-    for (Index p = first; valid && p < end; ++p) valid = 0 <= layer.pairs[p] && layer.pairs[p] < total;
+    for (Index p = first; valid && p < end; ++p)
+      valid = 0 <= layer.pairs[p] && layer.pairs[p] < total;
     if (!valid) throw std::out_of_range("the row list names rows that the input does not have");
   }
   return (backward ? kernels.backward : kernels.forward)(layer, threads);
@@ -58,7 +59,8 @@ const std::vector<Target>& usable_targets() {
   return targets;
 }
 
-Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words, int threads) {
+Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words,
+                 int threads) {
   return is_double ? run(target.f64, backward, layer_from<double>(words), threads)
                    : run(target.f32, backward, layer_from<float>(words), threads);
 }

@@ -24,6 +24,7 @@ struct Target {
 const std::vector<Target>& usable_targets();
 
 // Checks the row list, which Python cannot do cheaply, and runs one pass.
-Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words, int threads);
+Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words,
+                 int threads);
 
 }  // namespace kanops

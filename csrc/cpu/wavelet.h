@@ -30,7 +30,8 @@ KANOPS_INLINE Psi mother(Vec u) {
     const Vec v = at_most(absolute(u), 1), t = at_least(2 * v - 1, 0), hump = t * (1 - t);
     const Vec ramp = t * t * (t * t) * (35 + t * (-84 + t * (70 - 20 * t)));
     const SinCos wave = sincos_near(v * Real(kPi)), taper = sincos_near(ramp * Real(kPi / 2));
-    const Vec slope = Real(kPi) * (wave.cos * taper.cos - wave.sin * taper.sin * (140 * hump * hump * hump));
+    const Vec slope =
+        Real(kPi) * (wave.cos * taper.cos - wave.sin * taper.sin * (140 * hump * hump * hump));
     const Mask live = ~(v >= 1);
     return {keep(live, wave.sin * taper.cos), keep(live & (u != 0), u < 0 ? -slope : slope)};
   } else {
@@ -44,7 +45,8 @@ KANOPS_INLINE Psi mother(Vec u) {
 
 template <class Body>
 KANOPS_INLINE void with_wavelet(Index variant, Body body) {
-  with_constant<5>(variant + 1, [&](auto n) { body(std::integral_constant<Wavelet, Wavelet(n - 1)>{}); });
+  with_constant<5>(variant + 1,
+                   [&](auto n) { body(std::integral_constant<Wavelet, Wavelet(n - 1)>{}); });
 }
 
 inline void invert(const Real* from, Index count, Real* to) {
@@ -74,7 +76,8 @@ inline void wavelet_forward(const Task& task) {
           Vec total[2] = {start ? to[0] : Vec{}, start ? to[1] : Vec{}};
           for (Index i = 0; i < inputs.count; ++i, from += 2) {
             KANOPS_UNROLL
-            for (int h = 0; h < 2; ++h) total[h] += weight[i] * mother<wavelet>((from[h] - shift[i]) * inverse[i]).value;
+            for (int h = 0; h < 2; ++h)
+              total[h] += weight[i] * mother<wavelet>((from[h] - shift[i]) * inverse[i]).value;
           }
           to[0] = total[0], to[1] = total[1];
         }
@@ -90,7 +93,8 @@ void edge_backward(const Task& task, Index edge, Index vectors, Panels x, Panels
   const Real shift = task.call.edges.shift[edge], inverse = 1 / task.call.edges.scale[edge];
   const Real gain = task.call.edges.weight[edge] * inverse;
   Vec by_weight{}, by_shift{}, by_scale{};
-  for (Index v = 0; v < vectors; v += 2, x.data += x.stride, dy.data += dy.stride, dx.data += dx.stride) {
+  for (Index v = 0; v < vectors;
+       v += 2, x.data += x.stride, dy.data += dy.stride, dx.data += dx.stride) {
     KANOPS_UNROLL
     for (int h = 0; h < 2; ++h) {
       const Vec u = (x.data[h] - shift) * inverse;
@@ -124,12 +128,13 @@ inline void wavelet_backward(const Task& task) {
       const Range outputs = task.outputs.piece(start, tiling.output_range);
       block.load_dy(outputs, dy);
       with_wavelet(task.call.variant, [&](auto wavelet) {
-        const auto run = !edges_wanted ? edge_backward<wavelet, false, true>
+        const auto run = !edges_wanted  ? edge_backward<wavelet, false, true>
                          : task.call.dx ? edge_backward<wavelet, true, true>
                                         : edge_backward<wavelet, true, false>;
         for (Index o = 0; o < outputs.count; ++o) {
           for (Index i = 0; i < inputs.count; ++i) {
-            run(task, task.edge(start + o, inputs.first + i), block.vectors, x.from(i), dy.from(o), dx.from(i));
+            run(task, task.edge(start + o, inputs.first + i), block.vectors, x.from(i), dy.from(o),
+                dx.from(i));
           }
         }
       });

@@ -23,14 +23,16 @@ namespace {
 
 void check(cudaError_t status, const char* action) {
   if (status != cudaSuccess) {
-    throw std::runtime_error(std::string("CUDA failed to ") + action + ": " + cudaGetErrorString(status));
+    throw std::runtime_error(std::string("CUDA failed to ") + action + ": " +
+                             cudaGetErrorString(status));
   }
 }
 
 // Makes a device current for as long as it lives, and launches on one of its streams.
 class Stream {
  public:
-  Stream(int device, Index stream) : device_(device), stream_(reinterpret_cast<cudaStream_t>(stream)) {
+  Stream(int device, Index stream)
+      : device_(device), stream_(reinterpret_cast<cudaStream_t>(stream)) {
     check(cudaGetDevice(&previous_), "find the current device");
     if (previous_ != device_) check(cudaSetDevice(device_), "select the tensor's device");
   }
@@ -39,8 +41,10 @@ class Stream {
   }
 
   template <class... Arguments>
-  void operator()(void (*kernel)(Arguments...), Index blocks, int threads, Index shared, Arguments... arguments) const {
-    if (blocks > std::numeric_limits<int>::max()) throw std::length_error("the call needs too many CUDA blocks");
+  void operator()(void (*kernel)(Arguments...), Index blocks, int threads, Index shared,
+                  Arguments... arguments) const {
+    if (blocks > std::numeric_limits<int>::max())
+      throw std::length_error("the call needs too many CUDA blocks");
     kernel<<<unsigned(blocks), threads, shared, stream_>>>(arguments...);
     check(cudaGetLastError(), "launch a kernel");
   }
@@ -52,11 +56,13 @@ class Stream {
 
 }  // namespace
 
-void layer(bool is_double, bool backward, const Words& words, Index partials, Index shares, int device, Index stream) {
+void layer(bool is_double, bool backward, const Words& words, Index partials, Index shares,
+           int device, Index stream) {
   run_layer(is_double, backward, words, partials, shares, Stream(device, stream));
 }
 
-void route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen, Index pairs, Index bounds, int device, Index stream) {
+void route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen,
+           Index pairs, Index bounds, int device, Index stream) {
   run_route(is_double, logits, rows, experts, top_k, chosen, pairs, bounds, Stream(device, stream));
 }
 

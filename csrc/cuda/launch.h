@@ -5,8 +5,10 @@
 
 namespace kanops::cuda {
 
-void layer(bool is_double, bool backward, const Words& words, Index partials, Index shares, int device, Index stream);
+void layer(bool is_double, bool backward, const Words& words, Index partials, Index shares,
+           int device, Index stream);
 
-void route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen, Index pairs, Index bounds, int device, Index stream);
+void route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen,
+           Index pairs, Index bounds, int device, Index stream);
 
 }  // namespace kanops::cuda

@@ -6,7 +6,8 @@
 namespace kanops::cuda {
 
 template <class T>
-__global__ void route_choose(const T* logits, Index rows, Index experts, Index top_k, Index* chosen) {
+__global__ void route_choose(const T* logits, Index rows, Index experts, Index top_k,
+                             Index* chosen) {
   const Index row = Index(blockIdx.x) * blockDim.x + threadIdx.x;
   if (row < rows) choose_experts(logits + row * experts, experts, top_k, chosen + row * top_k);
 }

@@ -9,8 +9,8 @@
 
 namespace kanops::cuda {
 
-constexpr int kThreads = 256;  // also the rows of a block
-constexpr int kTile = 32;      // outputs of a block
+constexpr int kThreads = 256;      // also the rows of a block
+constexpr int kTile = 32;          // outputs of a block
 constexpr int kPitch = kTile + 1;  // rows of staged weights start in different banks
 constexpr int kInputChunk = 8;
 constexpr int kStagedBytes = 32 << 10;
@@ -56,13 +56,15 @@ struct Point {
 };
 
 template <int Order, class T>
-__device__ __forceinline__ Point<Order, T> locate(const Layer<T>& layer, Index group, Index input, Index row) {
+__device__ __forceinline__ Point<Order, T> locate(const Layer<T>& layer, Index group, Index input,
+                                                  Index row) {
   const int spans = layer.bases + Order;
   const T* knot = layer.table + (group * layer.inputs + input) * (spans + 1);
   const T x = row < 0 ? 0 : layer.x[row * layer.inputs + input];
   Point<Order, T> point;
   int span = 0;
-  for (int width = spans; width > 1; width -= width / 2) span += x >= knot[span + width / 2] ? width / 2 : 0;
+  for (int width = spans; width > 1; width -= width / 2)
+    span += x >= knot[span + width / 2] ? width / 2 : 0;
   T before[Order], after[Order], left[Order], right[Order];
   for (int r = 0; r < Order; ++r) {
     before[r] = knot[span > r ? span - r : 0];
@@ -70,7 +72,8 @@ __device__ __forceinline__ Point<Order, T> locate(const Layer<T>& layer, Index g
     left[r] = x - before[r], right[r] = after[r] - x;
   }
   point.span = span;
-  point.basis = de_boor<Order, T>(left, right, [&](T v, int level, int r) { return v / (after[r] - before[level - 1 - r]); });
+  de_boor<Order, T>(left, right, point.basis,
+                    [&](T v, int level, int r) { return v / (after[r] - before[level - 1 - r]); });
   if (!(knot[0] <= x && x < knot[spans])) {  // zero, or NaN for a NaN or infinite x
     for (T& value : point.basis.value) value = x - x;
     for (T& slope : point.basis.slope) slope = x - x;
@@ -88,7 +91,8 @@ __device__ __forceinline__ void put_taps(const Point<Order, T>& point, T* taps) 
 
 // staged[padded basis][output], scaled, with the base weights as a last row.
 template <class T>
-__device__ void stage_weights(const Layer<T>& layer, Index group, Index input, Index first_output, T* staged) {
+__device__ void stage_weights(const Layer<T>& layer, Index group, Index input, Index first_output,
+                              T* staged) {
   const int height = padded_bases(layer) + 1;
   for (int n = threadIdx.x; n < height * kTile; n += kThreads) {
     const int o = n / height, row = n % height, m = row - layer.variant;
@@ -96,7 +100,9 @@ __device__ void stage_weights(const Layer<T>& layer, Index group, Index input, I
     T value = 0;
     if (first_output + o < layer.outputs) {
       if (row == height - 1 && layer.edges.base) value = layer.edges.base[edge];
-      if (0 <= m && m < layer.bases) value = layer.edges.weight[edge * layer.bases + m] * (layer.edges.scale ? layer.edges.scale[edge] : 1);
+      if (0 <= m && m < layer.bases)
+        value = layer.edges.weight[edge * layer.bases + m] *
+                (layer.edges.scale ? layer.edges.scale[edge] : 1);
     }
     staged[row * kPitch + o] = value;
   }
@@ -107,7 +113,8 @@ __device__ void stage_weights(const Layer<T>& layer, Index group, Index input, I
 template <int Order, class T>
 __global__ void __launch_bounds__(kThreads) spline_forward(const Layer<T> layer) {
   const Index tiles = ceil_div(layer.outputs, kTile), group = blockIdx.x / tiles % layer.groups;
-  const Index first_output = blockIdx.x % tiles * kTile, first_row = blockIdx.x / tiles / layer.groups * kThreads;
+  const Index first_output = blockIdx.x % tiles * kTile,
+              first_row = blockIdx.x / tiles / layer.groups * kThreads;
   if (first_row >= row_count(layer)) return;
   T* staged = shared_memory<T>();
   T* base = staged + padded_bases(layer) * kPitch;
@@ -150,10 +157,13 @@ __global__ void __launch_bounds__(kThreads) spline_forward(const Layer<T> layer)
 // sum crosses threads.
 template <int Order, class T>
 __global__ void __launch_bounds__(kThreads) spline_input_gradient(const Layer<T> layer) {
-  const Index chunks = ceil_div(layer.inputs, kInputChunk), group = blockIdx.x / chunks % layer.groups;
-  const Index first_input = blockIdx.x % chunks * kInputChunk, first_row = blockIdx.x / chunks / layer.groups * kThreads;
+  const Index chunks = ceil_div(layer.inputs, kInputChunk),
+              group = blockIdx.x / chunks % layer.groups;
+  const Index first_input = blockIdx.x % chunks * kInputChunk,
+              first_row = blockIdx.x / chunks / layer.groups * kThreads;
   if (first_row >= row_count(layer)) return;
-  const int inputs = layer.inputs - first_input < kInputChunk ? layer.inputs - first_input : kInputChunk;
+  const int inputs =
+      layer.inputs - first_input < kInputChunk ? layer.inputs - first_input : kInputChunk;
   T* staged = shared_memory<T>();
   T* base = staged + padded_bases(layer) * kPitch;
   T* total = base + kPitch + threadIdx.x;  // [input][thread]
@@ -164,7 +174,9 @@ __global__ void __launch_bounds__(kThreads) spline_input_gradient(const Layer<T>
     T dy[kTile];
 #pragma unroll
     for (int o = 0; o < kTile; ++o) {
-      dy[o] = row.index >= 0 && first_output + o < layer.outputs ? layer.y[row.index * layer.outputs + first_output + o] : 0;
+      dy[o] = row.index >= 0 && first_output + o < layer.outputs
+                  ? layer.y[row.index * layer.outputs + first_output + o]
+                  : 0;
     }
     for (int i = 0; i < inputs; ++i) {
       stage_weights(layer, group, first_input + i, first_output, staged);
@@ -195,7 +207,8 @@ __global__ void __launch_bounds__(kThreads) spline_input_gradient(const Layer<T>
 template <int Order, class T>
 __global__ void spline_weight_gradient(const Layer<T> layer, T* partials, Index shares) {
   const int width = blockDim.x, height = padded_bases(layer);
-  const Index tiles = ceil_div(layer.outputs, width), output = blockIdx.x % tiles * width + threadIdx.x;
+  const Index tiles = ceil_div(layer.outputs, width),
+              output = blockIdx.x % tiles * width + threadIdx.x;
   const Index input = blockIdx.x / tiles % layer.inputs, outer = blockIdx.x / tiles / layer.inputs;
   const Index group = outer % layer.groups, share = outer / layer.groups, count = row_count(layer);
   Row<T>* rows = shared_memory<Row<T>>();
@@ -230,22 +243,26 @@ __global__ void spline_weight_gradient(const Layer<T> layer, T* partials, Index 
 // Stage two. A thread adds one edge's shares in order, and splits the sum between weight and scale.
 template <class T>
 __global__ void spline_reduce(const Layer<T> layer, const T* partials, Index shares) {
-  const Index edges = layer.groups * layer.outputs * layer.inputs, edge = Index(blockIdx.x) * blockDim.x + threadIdx.x;
+  const Index edges = layer.groups * layer.outputs * layer.inputs,
+              edge = Index(blockIdx.x) * blockDim.x + threadIdx.x;
   if (edge >= edges) return;
   const auto total = [&](Index m) {
     T sum = 0;
-    for (Index share = 0; share < shares; ++share) sum += partials[(share * edges + edge) * (layer.bases + 2) + m];
+    for (Index share = 0; share < shares; ++share)
+      sum += partials[(share * edges + edge) * (layer.bases + 2) + m];
     return sum;
   };
   T by_scale = 0;
   for (Index m = 0; layer.grads.weight && m < layer.bases; ++m) {
     const T sum = total(m);
     by_scale += sum * layer.edges.weight[edge * layer.bases + m];
-    layer.grads.weight[edge * layer.bases + m] = layer.edges.scale ? sum * layer.edges.scale[edge] : sum;
+    layer.grads.weight[edge * layer.bases + m] =
+        layer.edges.scale ? sum * layer.edges.scale[edge] : sum;
   }
   if (layer.grads.scale) layer.grads.scale[edge] = by_scale;
   if (layer.grads.base) layer.grads.base[edge] = total(layer.bases);
-  if (layer.grads.bias && edge % layer.inputs == 0) layer.grads.bias[edge / layer.inputs] = total(layer.bases + 1);
+  if (layer.grads.bias && edge % layer.inputs == 0)
+    layer.grads.bias[edge / layer.inputs] = total(layer.bases + 1);
 }
 
 }  // namespace kanops::cuda

@@ -23,7 +23,17 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS = "\t;|,"  # the comma last, since it also appears inside numbers
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1254"]
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+    "cp1253",
+    "cp1254",
+]
 
 
 def _too_large(path: Path) -> ValueError:
@@ -61,9 +71,19 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
 
 def sheet_cells(path: Path, data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_BYTES:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > MOST_BYTES
+        ):
             raise _too_large(path)
-        sheets = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, keep_default_na=False, engine="openpyxl")
+        sheets = pd.read_excel(
+            io.BytesIO(data),
+            None,
+            header=None,
+            dtype=object,
+            keep_default_na=False,
+            engine="openpyxl",
+        )
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, zlib.error) as error:
         raise ValueError(f"{path} is not a readable .xlsx workbook: {error}") from error
     filled = [name for name, sheet in sheets.items() if len(sheet) > 2]
@@ -76,7 +96,9 @@ def sheet_cells(path: Path, data: bytes, options: ReadOptions, notes: list[str])
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((e for m, e in _BYTE_ORDER_MARKS.items() if data.startswith(m)), None)
+    encoding = encoding or next(
+        (e for m, e in _BYTE_ORDER_MARKS.items() if data.startswith(m)), None
+    )
     head = data[:4096]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -85,11 +107,15 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             return data.decode("utf-8")
         except UnicodeDecodeError:
             encoding = _guess_code_page(data)
-            notes.append(f"the text is not UTF-8; read it as {encoding} (--encoding overrides that)")
+            notes.append(
+                f"the text is not UTF-8; read it as {encoding} (--encoding overrides that)"
+            )
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except (UnicodeError, LookupError) as error:
-        raise ValueError(f"cannot read the file as {encoding} text ({error}); pass --encoding") from error
+        raise ValueError(
+            f"cannot read the file as {encoding} text ({error}); pass --encoding"
+        ) from error
 
 
 def _guess_code_page(data: bytes) -> str:
@@ -108,13 +134,23 @@ def _find_delimiter(lines: list[str]) -> str:
     sample = lines[:: len(lines) // 200 + 1]
     for least in (0.8, 0.5):
         for delimiter in _DELIMITERS:
-            widths = [len(next(csv.reader([line[:100_000]], delimiter=delimiter))) for line in sample]
+            widths = [
+                len(next(csv.reader([line[:100_000]], delimiter=delimiter))) for line in sample
+            ]
             split = Counter(w for w in widths if w > 1)
-            if split and (max(split.values()) if least > 0.5 else split.total()) >= least * len(sample):
+            if split and (max(split.values()) if least > 0.5 else split.total()) >= least * len(
+                sample
+            ):
                 # One column of decimal commas, under a header that has none.
-                lone = delimiter == "," and widths[0] == 1 and all(re.fullmatch(r"-?\d+(,\d+)?\s*", s) for s in sample[1:])
+                lone = (
+                    delimiter == ","
+                    and widths[0] == 1
+                    and all(re.fullmatch(r"-?\d+(,\d+)?\s*", s) for s in sample[1:])
+                )
                 return ";" if lone else delimiter
-    spaced = Counter(len(line.split()) for line in sample if re.search(r"\d\s+[-+.\d]*\d\s*$", line))
+    spaced = Counter(
+        len(line.split()) for line in sample if re.search(r"\d\s+[-+.\d]*\d\s*$", line)
+    )
     plain = not any(re.search(r"\d:\d\d\s*$", line) for line in sample)
     return " " if plain and spaced.total() >= 0.8 * len(sample) > 0 else ","
 

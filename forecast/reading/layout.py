@@ -19,7 +19,9 @@ _SUMMARY = re.compile(
 
 
 def _is_value(cell: object) -> bool:
-    return not isinstance(cell, str) or bool(NUMBER_LIKE.fullmatch(cell) or DATE_LIKE.fullmatch(cell))
+    return not isinstance(cell, str) or bool(
+        NUMBER_LIKE.fullmatch(cell) or DATE_LIKE.fullmatch(cell)
+    )
 
 
 def _pattern(row: np.ndarray) -> str:
@@ -52,7 +54,12 @@ def _first_data_row(patterns: list[str]) -> int:
     flags = [*map(is_data, patterns), True]
     first = next((n for n, pair in enumerate(pairwise(flags)) if all(pair)), 0)
     for n in range(first + 1, min(len(patterns) // 2, first + 30)):
-        if not flags[n] and " " not in patterns[n] and any(" " in p for p in patterns[first:n]) and patterns[n].count("t") == len(columns) > 2:
+        if (
+            not flags[n]
+            and " " not in patterns[n]
+            and any(" " in p for p in patterns[first:n])
+            and patterns[n].count("t") == len(columns) > 2
+        ):
             first = n + 1
     return first
 
@@ -62,17 +69,39 @@ def _header_row(head: np.ndarray, patterns: list[str], first: int) -> int | None
     filled = [sum(cell != "" for cell in row) for row in head[:first]]
     wide = max(len(p.replace(" ", "")) for p in patterns[first : first + 20])
     start = first
-    while start > max(0, first - 3) and filled[start - 1] and (start == first or filled[start - 1] > max(wide // 2, 1)):
+    while (
+        start > max(0, first - 3)
+        and filled[start - 1]
+        and (start == first or filled[start - 1] > max(wide // 2, 1))
+    ):
         start -= 1
     named = [n for n in range(start, first) if filled[n] >= min(wide, max(filled[start:first])) - 1]
-    texty = [n for n in named if "v" not in patterns[n] and not head[n][0].startswith("#") and not head[n][0].endswith(":")] or named[-1:]
+    texty = [
+        n
+        for n in named
+        if "v" not in patterns[n]
+        and not head[n][0].startswith("#")
+        and not head[n][0].endswith(":")
+    ] or named[-1:]
     if len(texty) > 1 and wide <= 2:  # "Source, somewhere" is as wide as such a header
         return texty[-2] if _looks_like_units(head[texty[-1]]) else texty[-1]
-    return max(texty, key=lambda n: (len(set(head[n]) - {""}) + (not _looks_like_units(head[n])), -n), default=None)
+    return max(
+        texty,
+        key=lambda n: (len(set(head[n]) - {""}) + (not _looks_like_units(head[n])), -n),
+        default=None,
+    )
 
 
 def _looks_like_units(row: np.ndarray) -> bool:
-    units = [c for c in row if re.fullmatch(r"|-|units?|[(\[].*[)\]]|.{0,4}[°%/$€£].{0,5}|[kMG]?Wh?|k?g|[kmc]?m|[ymdh:/. -]{6,}", str(c), re.I)]
+    units = [
+        c
+        for c in row
+        if re.fullmatch(
+            r"|-|units?|[(\[].*[)\]]|.{0,4}[°%/$€£].{0,5}|[kMG]?Wh?|k?g|[kmc]?m|[ymdh:/. -]{6,}",
+            str(c),
+            re.I,
+        )
+    ]
     return len(units) > len(row) / 2
 
 
@@ -125,7 +154,9 @@ def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> p
 
 def _without_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -> pd.DataFrame:
     label = body.iloc[:, 0].astype(str)
-    unwanted = (body == names).all(axis=1) | label.str.startswith("#") & (label.str.lower() != "#n/a") & body.shape[1].__gt__(1) & body.iloc[:, -1].eq("")
+    unwanted = (body == names).all(axis=1) | label.str.startswith("#") & (
+        label.str.lower() != "#n/a"
+    ) & body.shape[1].__gt__(1) & body.iloc[:, -1].eq("")
     summary = label.str.fullmatch(_SUMMARY)
     if summary.any():  # but a series may be called "Total"
         first_is_text = sum(map(_is_value, label.iloc[:50])) < min(25, len(label) / 2)
@@ -144,7 +175,9 @@ def _without_summaries(body: pd.DataFrame, names: list[object], notes: list[str]
 def _refuse_overflow(body: pd.DataFrame, names: list[object]) -> None:
     """Numbers past the header's last name mean that a cell was split and the rest have moved."""
     width = max((n + 1 for n, name in enumerate(names) if name != ""), default=len(names))
-    for line, row in body.iloc[:, width:][body.iloc[:, width:].ne("").any(axis=1)].head(50).iterrows():
+    for line, row in (
+        body.iloc[:, width:][body.iloc[:, width:].ne("").any(axis=1)].head(50).iterrows()
+    ):
         if "v" in _pattern(row.to_numpy()):
             raise ValueError(
                 f"line {line} has more numbers than the header has names. If its commas are part "

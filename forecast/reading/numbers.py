@@ -8,8 +8,40 @@ import pandas as pd
 from kanops.forecast.reading.options import ReadOptions
 
 MISSING = frozenset(
-    ["", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none",
-     "nil", "missing", "#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "<na>", "\\n", "inf", "-inf", "+inf"]
+    [
+        "",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "?",
+        ":",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "nat",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "#n/a",
+        "#na",
+        "#value!",
+        "#div/0!",
+        "#ref!",
+        "#num!",
+        "<na>",
+        "\\n",
+        "inf",
+        "-inf",
+        "+inf",
+    ]
 )
 _CURRENCY = r"(?:[$€£¥₹]|US\$|R\$|USD|EUR|GBP|CHF)"
 _DIGITS = r"(?:\d[\d.,'’_ \xa0\u202f\u2009]*|[.,]\d+)(?:[eE][-+]?\d+)?"
@@ -37,36 +69,58 @@ class Spelt:
         self.native = pd.to_numeric(cells.where(~is_text), errors="coerce").astype(float)
         self.blank = cells.isna() | (is_text & self.text.str.strip().str.lower().isin(missing))
         plain = self.text.str.fullmatch(r"-?\d[\d.]*")
-        self.parts = self.text[~plain].str.strip().str.extract(f"^{NUMBER_LIKE.pattern}$").reindex(cells.index)
-        self.negative = self.text.str.startswith("-") | self.parts[["sign", "late_sign", "trailing", "open"]].isin([*"-−–("]).any(axis=1)
-        digits = self.parts["digits"].astype(object).where(~plain, self.text.str.lstrip("-")).where(~self.blank)
+        self.parts = (
+            self.text[~plain]
+            .str.strip()
+            .str.extract(f"^{NUMBER_LIKE.pattern}$")
+            .reindex(cells.index)
+        )
+        self.negative = self.text.str.startswith("-") | self.parts[
+            ["sign", "late_sign", "trailing", "open"]
+        ].isin([*"-−–("]).any(axis=1)
+        digits = (
+            self.parts["digits"]
+            .astype(object)
+            .where(~plain, self.text.str.lstrip("-"))
+            .where(~self.blank)
+        )
         self.digits = digits.dropna().astype(str).str.replace(r"['’_\s]", "", regex=True)
         self.fits = {mark: self.digits.str.fullmatch(rule) for mark, rule in _SPELLINGS.items()}
 
     def is_numeric(self) -> bool:
         readable = self.native.notna()
         readable[self.digits.index] = self.fits["."] | self.fits[","]
-        return bool(readable.to_numpy()[self.codes].sum() > (~self.blank).to_numpy()[self.codes].sum() / 2)
+        return bool(
+            readable.to_numpy()[self.codes].sum() > (~self.blank).to_numpy()[self.codes].sum() / 2
+        )
 
     def certain_marks(self) -> set[str]:
         """The decimal marks for which some cell makes no sense with the other."""
         return {a for a, b in (".,", ",.") if (self.fits[a] & ~self.fits[b]).any()}
 
     def values(self, mark: str, notes: list[str]) -> np.ndarray:
-        digits = self.digits[self.fits[mark]].str.replace("," if mark == "." else ".", "", regex=False)
+        digits = self.digits[self.fits[mark]].str.replace(
+            "," if mark == "." else ".", "", regex=False
+        )
         numbers = digits.str.replace(",", ".", regex=False).astype(float).reindex(self.text.index)
-        numbers *= np.where(self.negative, -1, 1) * self.parts["suffix"].map(_MULTIPLIERS).astype(float).fillna(1)
+        numbers *= np.where(self.negative, -1, 1) * self.parts["suffix"].map(_MULTIPLIERS).astype(
+            float
+        ).fillna(1)
         numbers = numbers.fillna(self.native)
         unread = (numbers.isna() & ~self.blank).to_numpy()[self.codes]
         name = self.column.name
         if unread.any():
             cell = self.column.iloc[unread.argmax()]
             raise ValueError(
-                f"line {self.column.index[unread.argmax()]}: {cell!r} in column {name!r} is not a number "
-                f"with the decimal mark {mark!r}. If it marks a missing value, pass --missing {cell!r}"
+                f"line {self.column.index[unread.argmax()]}: {cell!r} in column {name!r} is not a "
+                f"number with the decimal mark {mark!r}. If it marks a missing value, pass "
+                f"--missing {cell!r}"
             )
         if suffixes := sorted(self.parts["suffix"].dropna().unique()):
-            done = ["kept percentages in percent" if s == "%" else f"multiplied out {s}" for s in suffixes]
+            done = [
+                "kept percentages in percent" if s == "%" else f"multiplied out {s}"
+                for s in suffixes
+            ]
             notes.append(f"column {name!r}: {', '.join(done)}")
         return numbers.to_numpy()[self.codes]
 
@@ -82,8 +136,8 @@ def _decimal_mark(column: Spelt, in_file: set[str], semicolons: bool) -> str:
     if marked.empty or not (in_file or semicolons or marked.str.contains(",").any()):
         return "."
     raise ValueError(
-        f"column {column.column.name!r}: {marked.iloc[0]!r} could have a decimal mark or a thousands "
-        "separator. Name the decimal mark with --decimal . or --decimal ,"
+        f"column {column.column.name!r}: {marked.iloc[0]!r} could have a decimal mark or a "
+        "thousands separator. Name the decimal mark with --decimal . or --decimal ,"
     )
 
 
@@ -96,26 +150,35 @@ def _sentinels(values: np.ndarray) -> list[float]:
             low, high = np.quantile(values[(rest[0] <= values) & (values <= rest[-1])], [0.1, 0.9])
             gap = np.abs(rest - extreme[0]).min()
             # A round negative code among values that are never negative needs less distance.
-            foreign = extreme[0] < 0 <= rest[0] and len(rest) > 10
+            foreign = extreme[0] < 0 <= rest[0] and (values >= 0).sum() > 10
             if foreign or gap > (2 if extreme[0] < 0 else 4) * (high - low) + 0.5 * abs(extreme[0]):
                 found.append(float(extreme[0]))
     return found
 
 
-def _without_sentinels(values: np.ndarray, name: str, options: ReadOptions, notes: list[str]) -> np.ndarray:
+def _without_sentinels(
+    values: np.ndarray, name: str, options: ReadOptions, notes: list[str]
+) -> np.ndarray:
     if options.missing is None:
         codes = _sentinels(values)
     else:
-        codes = list(pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna())
+        codes = list(
+            pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna()
+        )
     for code in codes:
         if count := int((values == code).sum()):
-            notes.append(f"column {name!r}: took {code:g} as missing, {count} times (--missing sets the codes)")
+            notes.append(
+                f"column {name!r}: took {code:g} as missing, {count} times (--missing sets the "
+                "codes)"
+            )
     if count := int(np.isinf(values).sum()):
         notes.append(f"column {name!r}: took {count} infinite values as missing")
     return np.where(np.isin(values, codes) | np.isinf(values), np.nan, values)
 
 
-def numeric_columns(table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool) -> pd.DataFrame:
+def numeric_columns(
+    table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool
+) -> pd.DataFrame:
     """The columns that hold numbers, as floats with NaN for what is missing."""
     missing = MISSING | {m.lower() for m in options.missing or ()}
     typed = [n for n in table if pd.api.types.is_numeric_dtype(table[n])]
@@ -128,7 +191,9 @@ def numeric_columns(table: pd.DataFrame, options: ReadOptions, notes: list[str],
     columns = {}
     for name in map(str, table):
         if name in spelt:
-            values = spelt[name].values(options.decimal or _decimal_mark(spelt[name], in_file, semicolons), notes)
+            values = spelt[name].values(
+                options.decimal or _decimal_mark(spelt[name], in_file, semicolons), notes
+            )
         elif name in typed:
             values = table[name].to_numpy(float, na_value=np.nan)
         else:

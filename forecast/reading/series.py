@@ -15,7 +15,20 @@ from kanops.forecast.reading.stamps import in_zone
 from kanops.forecast.reading.timecolumn import find_time
 from kanops.forecast.reading.timeline import Timeline, find_timeline
 
-_COUNTER_NAMES = {"id", "index", "idx", "no", "no.", "nr", "#", "row", "n", "unnamed: 0", "column 1", "instant"}
+_COUNTER_NAMES = {
+    "id",
+    "index",
+    "idx",
+    "no",
+    "no.",
+    "nr",
+    "#",
+    "row",
+    "n",
+    "unnamed: 0",
+    "column 1",
+    "instant",
+}
 
 
 @dataclass(frozen=True)
@@ -33,7 +46,7 @@ class Series:
         return self.first_steps[name] + len(self.values[name]) - 1
 
     def tail(self, steps: int) -> "Series":
-        """The last `steps` of each series. One that is silent in them keeps its last value in front."""
+        """The last `steps` of each series. If all are missing, the first is its last value."""
         values = {name: v[-steps:].copy() for name, v in self.values.items()}
         for name, recent in values.items():
             if np.isnan(recent).all():
@@ -46,11 +59,15 @@ class Series:
         steps = [np.arange(self.first_steps[n], self.last_step(n) + 1) for n in self.values]
         ids = pd.Series(list(self.ids.values())).repeat([len(s) for s in steps]).to_numpy()
         times = self.timeline.stamps(np.concatenate(steps))
-        return pd.DataFrame({"unique_id": ids, "ds": times, "y": np.concatenate(list(self.values.values()))})
+        return pd.DataFrame(
+            {"unique_id": ids, "ds": times, "y": np.concatenate(list(self.values.values()))}
+        )
 
     def summary(self) -> dict[str, Any]:
         ends = np.array([min(self.first_steps.values()), max(map(self.last_step, self.values))])
-        start, end = (t.isoformat() if isinstance(t, pd.Timestamp) else t for t in self.timeline.stamps(ends))
+        start, end = (
+            t.isoformat() if isinstance(t, pd.Timestamp) else t for t in self.timeline.stamps(ends)
+        )
         return {
             "rows": int(ends[1] - ends[0] + 1),
             "columns": list(self.values),
@@ -67,7 +84,7 @@ def read_series(source: Any, **options: Any) -> Series:
     """Reads a path (CSV, TSV, gz, xlsx, Parquet), a pandas or polars frame, or an array.
 
     Tables may be wide, or long with `unique_id`, `ds` and `y`. What was done is in `.notes`. Where
-    the source is ambiguous, a ValueError names the option that settles it; docs/files.md lists them.
+    the source is ambiguous, a ValueError names the option that settles it (see docs/files.md).
     """
     return read(source, ReadOptions(**options))
 
@@ -86,7 +103,11 @@ def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) ->
         raise ValueError(f"there is no id column {id_column!r}; the columns are {list(table)}")
     numbers = numeric_columns(rest.drop(columns=id_column or []), options, notes, semicolons)
     id_column = id_column or _find_id_column(rest, numbers, time, notes)
-    numbers = _targets(rest.drop(columns=id_column or []), numbers.drop(columns=id_column or [], errors="ignore"), notes)
+    numbers = _targets(
+        rest.drop(columns=id_column or []),
+        numbers.drop(columns=id_column or [], errors="ignore"),
+        notes,
+    )
 
     codes, ids = np.zeros(len(table), int), [None]
     if id_column is not None:
@@ -122,7 +143,9 @@ def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
         if array.ndim not in (1, 2) or array.dtype.kind not in "fiub":
-            raise TypeError("expected a path, a data frame, or a (time,) or (time, series) array of numbers")
+            raise TypeError(
+                "expected a path, a data frame, or a (time,) or (time, series) array of numbers"
+            )
         source = pd.DataFrame(array)
     if source.empty:
         raise ValueError("the data have no rows or no columns")
@@ -130,11 +153,15 @@ def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
         source = source.to_timestamp()
     if source.index.inferred_type != "integer" or any(source.index.names):
         source = source.reset_index(allow_duplicates=True)
-    source = source.apply(lambda c: c.dt.to_timestamp() if isinstance(c.dtype, pd.PeriodDtype) else c)
+    source = source.apply(
+        lambda c: c.dt.to_timestamp() if isinstance(c.dtype, pd.PeriodDtype) else c
+    )
     return layout.named(source, list(source.columns)).set_axis(pd.RangeIndex(1, len(source) + 1))
 
 
-def _dated_rows(table: pd.DataFrame, time: pd.Series, used: list[str], notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
+def _dated_rows(
+    table: pd.DataFrame, time: pd.Series, used: list[str], notes: list[str]
+) -> tuple[pd.DataFrame, pd.Series]:
     if time.dtype.kind == "M":
         time = time.where(time.dt.year.between(1678, 2261))
     unread = table.loc[time.isna(), used].astype(str)
@@ -143,22 +170,32 @@ def _dated_rows(table: pd.DataFrame, time: pd.Series, used: list[str], notes: li
     if wrong.any() or len(unread) > max(3, len(table) // 10) or len(unread) == len(table):
         line = wrong.idxmax()
         raise ValueError(
-            f"line {line}: {' '.join(unread.loc[line])!r} in column {used[0]!r} is not a valid time "
-            "between the years 1678 and 2261. Correct it, or pass --time-column or --date-order"
+            f"line {line}: {' '.join(unread.loc[line])!r} in column {used[0]!r} is not a valid "
+            "time between the years 1678 and 2261. Correct it, or pass --time-column or "
+            "--date-order"
         )
     if len(unread):
-        notes.append(f"skipped {len(unread)} rows with no time, the first on line {unread.index[0]}")
+        notes.append(
+            f"skipped {len(unread)} rows with no time, the first on line {unread.index[0]}"
+        )
     return table[time.notna()], time.dropna()
 
 
-def _find_id_column(rest: pd.DataFrame, numbers: pd.DataFrame, time: pd.Series | None, notes: list[str]) -> str | None:
+def _find_id_column(
+    rest: pd.DataFrame, numbers: pd.DataFrame, time: pd.Series | None, notes: list[str]
+) -> str | None:
     """Where most times repeat, the column of labels that tells the rows apart."""
     if time is None or time.duplicated().mean() < 0.3:
         return None
     labels = [n for n in map(str, rest) if n not in numbers or n.lower().endswith("id")]
     for name in sorted(labels, key=lambda n: rest[n].nunique()):
-        if rest[name].nunique() <= len(rest) / 3 and pd.concat([time, rest[name]], axis=1).duplicated().mean() < 0.02:
-            notes.append(f"took {name!r} as the name of each row's series (--id-column overrides that)")
+        if (
+            rest[name].nunique() <= len(rest) / 3
+            and pd.concat([time, rest[name]], axis=1).duplicated().mean() < 0.02
+        ):
+            notes.append(
+                f"took {name!r} as the name of each row's series (--id-column overrides that)"
+            )
             return name
     return None
 
@@ -188,14 +225,21 @@ def _steps(time: pd.Series, grid: Timeline, options: ReadOptions, notes: list[st
         line = time.index[(distance > 0.25).argmax()]
         raise ValueError(
             f"line {line}: {time[line]} is off the grid of {grid.frequency or grid.size} that the "
-            "other times suggest. Pass --frequency with --duplicates mean (or sum) to group the rows"
+            "other times suggest. Pass --frequency with --duplicates mean (or sum) to group the "
+            "rows"
         )
     if moved := int((distance > 1e-3).sum()):
         notes.append(f"moved {moved} times to the nearest step of {grid.frequency or grid.size}")
     return steps
 
 
-def _merged(numbers: pd.DataFrame, time: pd.Series, keys: list[np.ndarray], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _merged(
+    numbers: pd.DataFrame,
+    time: pd.Series,
+    keys: list[np.ndarray],
+    options: ReadOptions,
+    notes: list[str],
+) -> pd.DataFrame:
     """One row for each (series, step), in order."""
     groups = numbers.groupby(keys)
     if repeated := len(numbers) - groups.ngroups:
@@ -203,39 +247,71 @@ def _merged(numbers: pd.DataFrame, time: pd.Series, keys: list[np.ndarray], opti
         if not options.duplicates and conflicts > max(2, 0.05 * groups.ngroups):
             line = groups.cumcount().gt(0).idxmax()
             raise ValueError(
-                f"{conflicts} times occur more than once with different values, such as {time[line]} on "
-                f"line {line}. If the rows are several series pass --id-column; otherwise pass "
-                "--duplicates mean, sum, first or last"
+                f"{conflicts} times occur more than once with different values, such as "
+                f"{time[line]} on line {line}. If the rows are several series pass --id-column; "
+                "otherwise pass --duplicates mean, sum, first or last"
             )
         rule = options.duplicates or "mean"
-        notes.append(f"merged {repeated} rows with repeated times by their {rule} (--duplicates; for clock changes, --timezone)")
-    return groups.sum(min_count=1) if options.duplicates == "sum" else groups.agg(options.duplicates or "mean")
+        notes.append(
+            f"merged {repeated} rows with repeated times by their {rule} (--duplicates; for clock "
+            "changes, --timezone)"
+        )
+    return (
+        groups.sum(min_count=1)
+        if options.duplicates == "sum"
+        else groups.agg(options.duplicates or "mean")
+    )
 
 
 def _on_grid(
-    numbers: pd.DataFrame, time: pd.Series, codes: np.ndarray, ids: list[Any], timeline: Timeline | None, options: ReadOptions, notes: list[str]
+    numbers: pd.DataFrame,
+    time: pd.Series,
+    codes: np.ndarray,
+    ids: list[Any],
+    timeline: Timeline | None,
+    options: ReadOptions,
+    notes: list[str],
 ) -> Series:
     grid = find_timeline(time, codes, options.frequency)
     if timeline is not None:
-        if (grid.unit, grid.size) != (timeline.unit, timeline.size) and (grid.unit, timeline.unit) != ("day", "weekday"):
-            raise ValueError(f"these data have the frequency {grid.frequency}, but the model's is {timeline.frequency}")
+        if (grid.unit, grid.size) != (timeline.unit, timeline.size) and (
+            grid.unit,
+            timeline.unit,
+        ) != ("day", "weekday"):
+            raise ValueError(
+                f"these data have the frequency {grid.frequency}, but the model's is "
+                f"{timeline.frequency}"
+            )
         grid = timeline
     steps = _steps(time, grid, options, notes)
     if (pd.Series(steps).groupby(codes).diff() < 0).any():
         notes.append("sorted the rows by time")
     merged = _merged(numbers, time, [codes, steps], options, notes)
-    merged = merged[merged.notna().any(axis=1).groupby(level=0).transform(lambda s: s.cummax() & s[::-1].cummax()[::-1])] if merged.isna().all(axis=1).any() else merged
+    merged = (
+        merged[
+            merged.notna()
+            .any(axis=1)
+            .groupby(level=0)
+            .transform(lambda s: s.cummax() & s[::-1].cummax()[::-1])
+        ]
+        if merged.isna().all(axis=1).any()
+        else merged
+    )
 
     spans = merged.index.to_frame().groupby(level=0)[1].agg(["min", "max"])
     size = float((spans["max"].astype(float) - spans["min"] + 1).sum())
     if size > MOST_STEPS_PER_ROW * len(merged) + 100 or size * numbers.shape[1] > MOST_VALUES:
         stray = (time - time.median()).abs().idxmax()
         raise ValueError(
-            f"{len(merged):,} rows would span {size:,.0f} steps of {grid.frequency or grid.size}; the limits are "
-            f"{MOST_STEPS_PER_ROW} steps a row and {MOST_VALUES:,} values. Check {time[stray]} on line {stray}, or pass --frequency"
+            f"{len(merged):,} rows would span {size:,.0f} steps of {grid.frequency or grid.size}; "
+            f"the limits are {MOST_STEPS_PER_ROW} steps a row and {MOST_VALUES:,} values. Check "
+            f"{time[stray]} on line {stray}, or pass --frequency"
         )
     if absent := int(size) - len(merged):
-        notes.append(f"{absent} steps have no row{' (holidays)' if grid.unit == 'weekday' else ''}; they count as missing")
+        notes.append(
+            f"{absent} steps have no row{' (holidays)' if grid.unit == 'weekday' else ''}; they "
+            "count as missing"
+        )
 
     series = Series(grid, {}, {}, {}, notes)
     for code, rows in merged.groupby(level=0):
@@ -246,7 +322,11 @@ def _on_grid(
         for column, values in zip(rows.columns, block.T, strict=True):
             key = column if label is None else label if rows.shape[1] == 1 else f"{label}/{column}"
             if not np.isnan(values).all():
-                series.values[str(key)], series.first_steps[str(key)], series.ids[str(key)] = values, int(own[0]), key
+                series.values[str(key)], series.first_steps[str(key)], series.ids[str(key)] = (
+                    values,
+                    int(own[0]),
+                    key,
+                )
     if empty := [label for code, label in enumerate(ids) if code not in spans.index]:
         notes.append(f"left out series with no values: {', '.join(map(str, empty))}")
     if blanks := int(merged.isna().sum().sum()):

@@ -12,7 +12,10 @@ from kanops.forecast.reading.options import ReadOptions
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th)?|{_MONTH})"
-CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap])?(?:\.?m\.?)?"
+CLOCK = (
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?P<half>[ap])?(?:\.?m\.?)?"
+)
 _DATE = (
     rf"{_PART}[-/.,\s年]+{_PART}[-/.,\s月]+{_PART}日?"
     rf"|\d{{4}}(?:[-/ ]?[qmw]|[-/年])\d\d?月?|q\d[-/ ]\d{{4}}|\d\d?[-/]\d{{4}}"
@@ -23,8 +26,10 @@ DATE_LIKE = re.compile(
     rf"(?:[t,_\s]*{CLOCK}\s*(?P<zone>z|(?:utc|gmt)?\s*[-+]\d\d?(?::?\d\d)?|[a-z]{{3,4}})?)?",
     re.IGNORECASE,
 )
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4,
-               "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}  # fmt: skip
+_ZONE_HOURS = {
+    "z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
+    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+}  # fmt: skip
 _YEARS = (1678, 2261)  # what pandas can hold
 _ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
 
@@ -32,7 +37,9 @@ _ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
 def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> pd.Series:
     """NaT where the parts are no date."""
     parts = pd.DataFrame({"year": year, "month": month, "day": day}).astype(float)
-    valid = parts["year"].between(*_YEARS) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
+    valid = (
+        parts["year"].between(*_YEARS) & parts["month"].between(1, 12) & parts["day"].between(1, 31)
+    )
     return pd.to_datetime(parts[valid].astype(int), errors="coerce").reindex(parts.index)
 
 
@@ -51,14 +58,29 @@ def _irregularity(dates: pd.Series) -> float:
     days = np.diff(np.unique(dates.dropna())) / np.timedelta64(1, "D")
     steps = np.where(days >= 28, np.round(days / 30.4) * 30, days)
     # Weekends are regular too.
-    return float(np.mean((steps != np.median(steps)) & ~((steps <= 4) & (np.median(steps) == 1)))) if len(steps) else 0.0
+    return (
+        float(np.mean((steps != np.median(steps)) & ~((steps <= 4) & (np.median(steps) == 1))))
+        if len(steps)
+        else 0.0
+    )
 
 
 def _three_part_dates(text: pd.Series, name: str, order: str | None, notes: list[str]) -> pd.Series:
     words = text.str.extract(r"(\d+|[a-z]{3})[a-z]*\W*?[^\da-z]+(\d+|[a-z]{3})[a-z]*[^\da-z]+(\d+)")
-    numbers = words.apply(lambda c: pd.to_numeric(c.map(lambda w: _MONTHS.index(w) + 1 if w in _MONTHS else w), errors="coerce"))
+    numbers = words.apply(
+        lambda c: pd.to_numeric(
+            c.map(lambda w: _MONTHS.index(w) + 1 if w in _MONTHS else w), errors="coerce"
+        )
+    )
     # A four-digit year or a month's name fixes a cell's order, whatever the other cells have.
-    fixed = pd.Series(np.select([numbers[0] > 999, words[0].isin(_MONTHS), words[1].isin(_MONTHS)], ["ymd", "mdy", "dmy"], ""), text.index)
+    fixed = pd.Series(
+        np.select(
+            [numbers[0] > 999, words[0].isin(_MONTHS), words[1].isin(_MONTHS)],
+            ["ymd", "mdy", "dmy"],
+            "",
+        ),
+        text.index,
+    )
 
     def read(usual: str) -> pd.Series:
         places = np.array([_ORDERS[o or usual] for o in fixed]).reshape(-1, 3)
@@ -105,8 +127,14 @@ def _dates(text: pd.Series, name: str, order: str | None, notes: list[str]) -> p
     periods = cells[~three & (cells != "")]
     short = periods.str.extract(rf"^({_MONTH})\W+(\d\d)$").dropna()
     if len(short):
-        if short[1].nunique() > short[0].nunique() * 3 and short[0].nunique() < 12 and short[1].astype(int).between(1, 31).all():
-            raise ValueError(f"column {name!r}: dates such as {periods.iloc[0]!r} have no year; add it")
+        if (
+            short[1].nunique() > short[0].nunique() * 3
+            and short[0].nunique() < 12
+            and short[1].astype(int).between(1, 31).all()
+        ):
+            raise ValueError(
+                f"column {name!r}: dates such as {periods.iloc[0]!r} have no year; add it"
+            )
         periods[short.index] = short[0] + " " + _full_year(short[1].astype(int)).astype(str)
     for index, cell in periods.items():
         try:
@@ -121,7 +149,9 @@ def time_of_day(parts: pd.DataFrame) -> pd.Series:
     hour, minute = (parts[n].astype(float).fillna(0) for n in ("hour", "minute"))
     second = parts["second"].fillna("0").astype(str).str.replace(",", ".").astype(float)
     hour = hour.where(parts["half"].isna(), hour % 12 + 12 * (parts["half"] == "p"))
-    seconds = (3600 * hour + 60 * minute + second).where((hour <= 24) & (minute < 60) & (second < 61))
+    seconds = (3600 * hour + 60 * minute + second).where(
+        (hour <= 24) & (minute < 60) & (second < 61)
+    )
     return pd.to_timedelta(seconds, unit="s").dt.round("us")
 
 
@@ -142,44 +172,65 @@ def parse_stamps(column: pd.Series, options: ReadOptions, notes: list[str]) -> p
     zones = parts["zone"][stamps.notna()]
     if zones.isna().all():
         return stamps
-    offsets = zones.map({zone: _offset_minutes(zone) for zone in zones.dropna().unique()}).astype(float)
+    offsets = zones.map({zone: _offset_minutes(zone) for zone in zones.dropna().unique()}).astype(
+        float
+    )
     if zones.nunique(dropna=False) == 1 and offsets.isna().all():
         notes.append(f"ignored the unknown time zone {zones.iloc[0].upper()}")
         return stamps
     if offsets.isna().any():
         line = offsets.isna().idxmax()
-        raise ValueError(f"line {line}: {column[line]!r} has no known UTC offset, but other rows have")
+        raise ValueError(
+            f"line {line}: {column[line]!r} has no known UTC offset, but other rows have"
+        )
     utc = (stamps - pd.to_timedelta(offsets, unit="min")).dt.tz_localize("UTC")
     if offsets.nunique() > 1 and not options.timezone:
         if (stamps.dropna().dt.normalize() == stamps.dropna()).all():
             return stamps  # whole days: the offset says nothing about their spacing
-        notes.append("the UTC offset changes; times are given in the latest (--timezone names a zone)")
+        notes.append(
+            "the UTC offset changes; times are given in the latest (--timezone names a zone)"
+        )
     return utc.dt.tz_convert(timezone(timedelta(minutes=offsets[utc.idxmax()])))
 
 
 def numeric_stamps(values: pd.Series, name: str, notes: list[str]) -> pd.Series | None:
-    """Years, yyyymm, yyyymmdd[hh[mm[ss]]], spreadsheet serial days, or Unix time. None if neither."""
+    """Years, yyyymm, yyyymmdd[hh[mm[ss]]], serial days or Unix time; otherwise None."""
     low, high = values.quantile([0.02, 0.98], interpolation="nearest")
     whole = (values.dropna() % 1 == 0).all()
     if whole and 1700 <= low <= high <= 2200 and not re.search("step|index|^t$|period", name):
         return from_parts(values, 1, 1)
-    if 1700 <= low <= high <= 2200 and (((values.dropna() * 12 + 0.5) % 1 - 0.5).abs() < 0.07).all() and not whole:
+    if (
+        1700 <= low <= high <= 2200
+        and (((values.dropna() * 12 + 0.5) % 1 - 0.5).abs() < 0.07).all()
+        and not whole
+    ):
         months = (values * 12).round()
         return from_parts(months // 12, months % 12 + 1, 1)
     digits = len(f"{low:.0f}")
     if whole and digits in (6, 8, 10, 12, 14) and 1700 <= low // 10 ** (digits - 4) <= 2200:
-        stamps = pd.to_datetime(values.map("{:.0f}".format), format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce")
+        stamps = pd.to_datetime(
+            values.map("{:.0f}".format), format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce"
+        )
         if stamps.count() >= 0.98 * values.count():
             return stamps
     if 10_000 <= low <= high < 80_000 and not re.search("step|index|^t$", name):
         notes.append("read the time column as spreadsheet serial dates")
-        stamps = pd.to_datetime(values.where(values.between(1, 130_000)), unit="D", origin="1899-12-30")
+        stamps = pd.to_datetime(
+            values.where(values.between(1, 130_000)), unit="D", origin="1899-12-30"
+        )
         minutes = stamps.dt.round("min")  # five decimals of a day are nearly a second
-        return minutes if ((stamps - minutes).abs().dropna() <= pd.Timedelta("5s")).all() and minutes.nunique() == stamps.nunique() else stamps.dt.round("s")
+        return (
+            minutes
+            if ((stamps - minutes).abs().dropna() <= pd.Timedelta("5s")).all()
+            and minutes.nunique() == stamps.nunique()
+            else stamps.dt.round("s")
+        )
     for unit, per_second in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
         if 1e8 <= low / per_second <= high / per_second < 5e9:
             notes.append(f"read the time column as Unix time in {unit}, UTC")
-            return pd.to_datetime((values / per_second * 1e3).round().where(values / per_second < 9e9), unit="ms")
+            return pd.to_datetime(
+                (values / per_second * 1e3).round().where(values / per_second < 9e9), unit="ms"
+            )
     return None
 
 
@@ -188,9 +239,13 @@ def in_zone(stamps: pd.Series, zone: str, series: pd.Series) -> pd.Series:
     try:
         zoneinfo.ZoneInfo(zone)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
-        raise ValueError(f"--timezone must be a name such as Europe/Berlin, got {zone!r}") from error
+        raise ValueError(
+            f"--timezone must be a name such as Europe/Berlin, got {zone!r}"
+        ) from error
     if stamps.dt.tz is not None:
         return stamps.dt.tz_convert(zone)
     newest_first = stamps.iloc[0] > stamps.iloc[-1]
-    later = pd.DataFrame({"stamp": stamps, "series": series}).duplicated(keep="last" if newest_first else "first")
+    later = pd.DataFrame({"stamp": stamps, "series": series}).duplicated(
+        keep="last" if newest_first else "first"
+    )
     return stamps.dt.tz_localize(zone, ambiguous=~later.to_numpy(), nonexistent="NaT")

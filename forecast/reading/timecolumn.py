@@ -8,7 +8,10 @@ from kanops.forecast.reading import stamps
 from kanops.forecast.reading.numbers import MISSING
 from kanops.forecast.reading.options import ReadOptions
 
-_TIME_NAME = re.compile(r"ds|t|dt|(.*[_ ])?(date|datum|fecha|time|timestamp|datetime|zeit|epoch|period|step|month|year|day|week)([_ (].*)?")
+_TIME_NAME = re.compile(
+    r"ds|t|dt|(.*[_ ])?(date|datum|fecha|time|timestamp|datetime"
+    r"|zeit|epoch|period|step|month|year|day|week)([_ (].*)?"
+)
 _UNITS = {
     "year": ("year", "yr", "yyyy", "jahr"),
     "quarter": ("quarter", "qtr"),
@@ -48,7 +51,12 @@ def _numbers(column: pd.Series) -> pd.Series:
 
 
 def _unit_columns(table: pd.DataFrame) -> dict[str, str]:
-    return {unit: str(name) for unit, names in _UNITS.items() for name in table if str(name).lower() in names}
+    return {
+        unit: str(name)
+        for unit, names in _UNITS.items()
+        for name in table
+        if str(name).lower() in names
+    }
 
 
 def _from_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.Series, list[str]] | None:
@@ -56,7 +64,9 @@ def _from_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.Series, 
         return None
     month: pd.Series | int = 1
     if "month" in units:
-        named = pd.to_datetime(table[units["month"]].astype(str).str[:3], format="%b", errors="coerce")
+        named = pd.to_datetime(
+            table[units["month"]].astype(str).str[:3], format="%b", errors="coerce"
+        )
         month = _numbers(table[units["month"]]).fillna(named.dt.month)
     elif "quarter" in units:
         month = 3 * _numbers(table[units["quarter"]].astype(str).str.lstrip("Qq")) - 2
@@ -65,7 +75,9 @@ def _from_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.Series, 
     return stamps.from_parts(_numbers(table[units["year"]]), month, day), used
 
 
-def _add_clock(table: pd.DataFrame, days: pd.Series, used: list[str], notes: list[str]) -> pd.Series:
+def _add_clock(
+    table: pd.DataFrame, days: pd.Series, used: list[str], notes: list[str]
+) -> pd.Series:
     """Adds a separate time or hour column to dates that have no time of their own."""
     if (days.dropna() != days.dropna().dt.normalize()).any():
         return days
@@ -76,7 +88,9 @@ def _add_clock(table: pd.DataFrame, days: pd.Series, used: list[str], notes: lis
             if days.duplicated().any():
                 used.append(name)
                 return days + stamps.time_of_day(parts).where(parts["hour"].notna())
-        elif (name == units.get("hour") or name.lower() in _CLOCK_NAMES) and days.duplicated().any():
+        elif (
+            name == units.get("hour") or name.lower() in _CLOCK_NAMES
+        ) and days.duplicated().any():
             hours = _numbers(table[name])
             if hours.max() > 25:  # as hhmm
                 hours = hours // 100 + hours % 100 / 60
@@ -87,7 +101,9 @@ def _add_clock(table: pd.DataFrame, days: pd.Series, used: list[str], notes: lis
                 hours = hours * 24
             minutes = _numbers(table[units["minute"]]) if "minute" in units else 0
             used += [name, *([units["minute"]] if "minute" in units else [])]
-            return days + pd.to_timedelta((60 * hours.where(hours.between(0, 25)) + minutes).round(), unit="min")
+            return days + pd.to_timedelta(
+                (60 * hours.where(hours.between(0, 25)) + minutes).round(), unit="min"
+            )
     return days
 
 
@@ -97,7 +113,9 @@ def _from_column(column: pd.Series, options: ReadOptions, notes: list[str]) -> p
     if _holds_dates(column):
         return stamps.parse_stamps(column, options, notes)
     values = _numbers(column)
-    dated = stamps.numeric_stamps(values, str(column.name).lower(), notes) if values.count() else None
+    dated = (
+        stamps.numeric_stamps(values, str(column.name).lower(), notes) if values.count() else None
+    )
     return values if dated is None else dated
 
 
@@ -111,11 +129,17 @@ def _is_numeric_time(name: str, column: pd.Series, first: bool) -> bool:
     if not _TIME_NAME.fullmatch(name.lower()):  # a first column of serial dates, whatever its name
         return first and name == "column 1" and even and values.is_unique and values.min() > 1700
     ordered = max((values.diff() > 0).mean(), (values.diff() < 0).mean()) > 0.9
-    return name == "ds" or (ordered and (even or values.min() > 1700)) or (even and (values.is_unique or values.min() > 1700))
+    return (
+        name == "ds"
+        or (ordered and (even or values.min() > 1700))
+        or (even and (values.is_unique or values.min() > 1700))
+    )
 
 
-def find_time(table: pd.DataFrame, options: ReadOptions, notes: list[str]) -> tuple[pd.Series | None, list[str]]:
-    """Each row's stamp or step number, NaT or NaN where unreadable, and the columns it came from."""
+def find_time(
+    table: pd.DataFrame, options: ReadOptions, notes: list[str]
+) -> tuple[pd.Series | None, list[str]]:
+    """Each row's stamp or step number (null where unreadable), and the columns used."""
     name = options.time_column
     if name == "none" and name not in table:
         return None, []
@@ -130,7 +154,11 @@ def find_time(table: pd.DataFrame, options: ReadOptions, notes: list[str]) -> tu
     found = _from_units(table, units) if name is None else None
     if found is None and name is None:
         several = table.shape[1] > 1
-        numeric = (n for k, n in enumerate(map(str, table)) if several and _is_numeric_time(n, table[n], k == 0))
+        numeric = (
+            n
+            for k, n in enumerate(map(str, table))
+            if several and _is_numeric_time(n, table[n], k == 0)
+        )
         name = next(numeric, None)
     if name is not None:
         found = _from_column(table[name], options, notes), [name]
@@ -144,7 +172,10 @@ def find_time(table: pd.DataFrame, options: ReadOptions, notes: list[str]) -> tu
             notes.append(f"joined the columns {', '.join(used)} into one time")
         # Copies of the calendar are no targets.
         for unit, column in units.items():
-            if column not in used and (_numbers(table[column]) == getattr(time.dt, unit)).mean() > 0.5:
+            if (
+                column not in used
+                and (_numbers(table[column]) == getattr(time.dt, unit)).mean() > 0.5
+            ):
                 used.append(column)
                 notes.append(f"left out {column!r}, which repeats the time column")
     return time, used
@@ -155,6 +186,7 @@ def _refuse_unread_dates(table: pd.DataFrame) -> None:
         text = _sample(table[name])
         if _TIME_NAME.fullmatch(name.lower()) and _mostly(_numbers(text).isna()):
             raise ValueError(
-                f"column {name!r} looks like the time column, but {text.iloc[0]!r} is not a date that "
-                "can be read. Write dates as 2024-01-31, or pass --time-column none to use the rows in order"
+                f"column {name!r} looks like the time column, but {text.iloc[0]!r} is not a date "
+                "that can be read. Write dates as 2024-01-31, or pass --time-column none to use "
+                "the rows in order"
             )

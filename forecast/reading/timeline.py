@@ -38,7 +38,9 @@ class Timeline:
         if self.unit == "day" and size % 7 == 0:
             size, name = size // 7, "W-" + self.stamps(np.zeros(1, int))[0].day_name()[:3].upper()
         elif self.unit == "month" and size % 3 == 0:
-            size, name = (size // 12, "Y" + name[1]) if size % 12 == 0 else (size // 3, "Q" + name[1])
+            size, name = (
+                (size // 12, "Y" + name[1]) if size % 12 == 0 else (size // 3, "Q" + name[1])
+            )
         return name if size == 1 else f"{size}{name}"
 
     @property
@@ -47,7 +49,11 @@ class Timeline:
         cycles = {"nanosecond": [_DAY, 7 * _DAY], "day": [7, 365], "weekday": [5], "month": [12]}
         if self.unit == "day" and self.size == 7:
             return [52]
-        return [int(c // self.size) for c in cycles.get(self.unit, []) if c % self.size == 0 and c > self.size]
+        return [
+            int(c // self.size)
+            for c in cycles.get(self.unit, [])
+            if c % self.size == 0 and c > self.size
+        ]
 
     def units(self, time: pd.Series) -> np.ndarray:
         if (self.unit == "number") != (time.dtype.kind != "M"):
@@ -75,18 +81,26 @@ class Timeline:
             return pd.Index(units)
         if self.unit == "nanosecond":
             moments = pd.DatetimeIndex(units.astype("datetime64[ns]"))
-            return moments if self.zone is None else moments.tz_localize("UTC").tz_convert(_zone(self.zone))
+            return (
+                moments
+                if self.zone is None
+                else moments.tz_localize("UTC").tz_convert(_zone(self.zone))
+            )
         if self.unit == "weekday":
-            days = np.busday_offset("1970-01-01", units)
+            days = np.busday_offset(np.datetime64("1970-01-01"), units)
         elif self.unit == "month":
-            first, following = (u.astype("datetime64[M]").astype("datetime64[D]") for u in (units, units + 1))
+            first, following = (
+                u.astype("datetime64[M]").astype("datetime64[D]") for u in (units, units + 1)
+            )
             days = np.minimum(first + self.day - 1, following - 1)
         else:
             days = units.astype("datetime64[D]")
         local = pd.DatetimeIndex(days).as_unit("ns") + pd.Timedelta(self.clock)
         if self.zone is None:
             return local
-        return local.tz_localize(_zone(self.zone), ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
+        return local.tz_localize(
+            _zone(self.zone), ambiguous=np.ones(len(local), bool), nonexistent="shift_forward"
+        )
 
 
 _NUMPY_UNITS = {"nanosecond": "ns", "day": "D", "month": "M"}
@@ -120,8 +134,18 @@ def _gaps(units: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 def _named_spacing(alias: str) -> tuple[str, int]:
-    if match := re.fullmatch(r"([1-9]\d*)?([BDWMQYA])[SE]?(-\w+)?", alias.upper()) if alias != "ms" else None:
-        unit, size = {"B": ("weekday", 1), "D": ("day", 1), "W": ("day", 7), "M": ("month", 1), "Q": ("month", 3)}.get(match[2], ("month", 12))
+    if (
+        match := re.fullmatch(r"([1-9]\d*)?([BDWMQYA])[SE]?(-\w+)?", alias.upper())
+        if alias != "ms"
+        else None
+    ):
+        unit, size = {
+            "B": ("weekday", 1),
+            "D": ("day", 1),
+            "W": ("day", 7),
+            "M": ("month", 1),
+            "Q": ("month", 3),
+        }.get(match[2], ("month", 12))
         return unit, size * int(match[1] or 1)
     try:
         if (size := to_offset(alias.lower()).nanos) > 0:
@@ -136,7 +160,12 @@ def _spacing(time: pd.Series, series: np.ndarray) -> tuple[str, int]:
     typical = float(np.quantile(gaps, 0.25, method="lower")) / _DAY
     if typical < 0.9:
         if np.mean(gaps == _commonest(gaps)) < 0.3:  # a logger's clock jitters
-            coarse = next(u for u in (3600e9, 60e9, 1e9, 1e6, 1) if np.median(gaps) >= 0.95 * u and (u == 1 or abs(round(np.median(gaps) / u) * u / np.median(gaps) - 1) < 0.05))
+            coarse = next(
+                u
+                for u in (3600e9, 60e9, 1e9, 1e6, 1)
+                if np.median(gaps) >= 0.95 * u
+                and (u == 1 or abs(round(np.median(gaps) / u) * u / np.median(gaps) - 1) < 0.05)
+            )
             return "nanosecond", int(round(np.median(gaps) / coarse) * coarse)
         return "nanosecond", _commonest(gaps)
     days = _gaps(Timeline("day").units(time), series)
@@ -151,7 +180,9 @@ def find_timeline(time: pd.Series, series: np.ndarray, alias: str | None) -> Tim
     if time.dtype.kind != "M":
         gaps = _gaps(time.to_numpy(float), series)
         if (time % 1 == 0).all():
-            return Timeline("number", _commonest(gaps), _commonest(time.to_numpy() % _commonest(gaps)))
+            return Timeline(
+                "number", _commonest(gaps), _commonest(time.to_numpy() % _commonest(gaps))
+            )
         return Timeline("number", float(f"{np.median(gaps):.9g}"), float(time.min()))
     unit, size = _named_spacing(alias) if alias else _spacing(time, series)
     zone = _zone_name(time)
@@ -159,8 +190,20 @@ def find_timeline(time: pd.Series, series: np.ndarray, alias: str | None) -> Tim
     anchor = _commonest(phases)
     if unit == "nanosecond":
         on_anchor = np.mean(phases == anchor) > 0.5
-        return Timeline(unit, size, anchor if on_anchor or np.median(np.minimum(phases, size - phases)) > size / 10 and not alias else 0, zone=zone)
+        return Timeline(
+            unit,
+            size,
+            anchor
+            if on_anchor or (np.median(np.minimum(phases, size - phases)) > size / 10 and not alias)
+            else 0,
+            zone=zone,
+        )
     local = time.dt.tz_localize(None)
-    day = 31 if (local.dt.days_in_month - local.dt.day <= 3).all() and local.dt.day.nunique() + local.dt.is_month_end.all() > 1 else _commonest(local.dt.day.to_numpy())
+    day = (
+        31
+        if (local.dt.days_in_month - local.dt.day <= 3).all()
+        and local.dt.day.nunique() + local.dt.is_month_end.all() > 1
+        else _commonest(local.dt.day.to_numpy())
+    )
     clock = _commonest(local.to_numpy("datetime64[ns]").astype(np.int64) % _DAY)
     return Timeline(unit, size, anchor, day if unit == "month" else 1, clock, zone)

@@ -31,7 +31,9 @@ class CudaBackend(NativeBackend):
         if edges.kind != Kind.SPLINE:
             return "it has kernels for splines only"
         most = _STAGED_BYTES // (33 * x.dtype.itemsize) - 2 * edges.variant - 1
-        return f"shared memory holds {most} bases at most" if edges.weight.shape[-1] > most else None
+        return (
+            f"shared memory holds {most} bases at most" if edges.weight.shape[-1] > most else None
+        )
 
     def place(self, x: Tensor) -> tuple[int, int]:
         """The device and torch's current stream on it."""
@@ -44,7 +46,9 @@ class CudaBackend(NativeBackend):
             shares = max(1, min(_BLOCKS // (groups * inputs * -(-outputs // 128)), rows // 128))
         partials = x.new_empty(shares * groups * outputs * inputs * (bases + 2))
         is_double = x.dtype is torch.float64
-        self.extension.layer(is_double, backward, words, partials.data_ptr(), shares, *self.place(x))
+        self.extension.layer(
+            is_double, backward, words, partials.data_ptr(), shares, *self.place(x)
+        )
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
         self.extension.route(*route_words(logits, chosen, pairs, bounds), *self.place(logits))

@@ -71,4 +71,10 @@ def _words(
 
 def route_words(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> tuple[int, ...]:
     results = (t.data_ptr() for t in (chosen, pairs, bounds))
-    return logits.dtype is torch.float64, logits.data_ptr(), *logits.shape, chosen.shape[1], *results
+    return (
+        logits.dtype is torch.float64,
+        logits.data_ptr(),
+        *logits.shape,
+        chosen.shape[1],
+        *results,
+    )

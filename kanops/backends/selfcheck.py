@@ -36,7 +36,9 @@ def find_fault(
             return f"{type(error).__name__}: {str(error).strip()[-300:]}"
 
 
-def _check_routing(backend: Backend, device: torch.device, dtype: torch.dtype, generator: torch.Generator) -> str | None:
+def _check_routing(
+    backend: Backend, device: torch.device, dtype: torch.dtype, generator: torch.Generator
+) -> str | None:
     logits = torch.randn(_ROWS * 3, 5, generator=generator).round(decimals=1).to(dtype)
     results = zip(select_on(backend, logits.to(device), 2), reference.route(logits, 2), strict=True)
     return None if all(torch.equal(got.cpu(), right) for got, right in results) else "wrong routes"
@@ -48,7 +50,9 @@ def small_edges(kind: int, variant: int, generator: torch.Generator) -> Edges:
 
     shape, bias = (_OUTPUTS, _INPUTS), random(_OUTPUTS)
     if kind == Kind.WAVELET:
-        return Edges(kind, variant, random(*shape) - 1, random(*shape), random(*shape) - 1, None, bias)
+        return Edges(
+            kind, variant, random(*shape) - 1, random(*shape), random(*shape) - 1, None, bias
+        )
     table = {
         Kind.SPLINE: random(_INPUTS, _BASES + variant + 1).cumsum(1) / 2 - 2.5,
         Kind.POLYNOMIAL: torch.tensor(chebyshev_recurrence(_BASES - 1)) / 2,
@@ -60,14 +64,21 @@ def small_edges(kind: int, variant: int, generator: torch.Generator) -> Edges:
 
 
 def _check_layer(
-    backend: Backend, device: torch.device, dtype: torch.dtype, generator: torch.Generator, kind: int, variant: int
+    backend: Backend,
+    device: torch.device,
+    dtype: torch.dtype,
+    generator: torch.Generator,
+    kind: int,
+    variant: int,
 ) -> str | None:
     x, dy, gates = (torch.randn(_ROWS, n, generator=generator) for n in (_INPUTS, _OUTPUTS, 2))
     indices = reference.route(torch.randn(_ROWS, 3, generator=generator), 2)
     layout, tensors = passes.flatten({0: small_edges(kind, variant, generator)})
     rounded = [t if t is None else t.to(dtype) for t in (x, gates, dy, *tensors)]
     # This looks for wrong kernels, not for the last bits: TF32 and half products have 8 to 11.
-    tolerance = 2e-2 if dtype.itemsize == 2 or torch.backends.cuda.matmul.fp32_precision == "tf32" else 1e-4
+    tolerance = (
+        2e-2 if dtype.itemsize == 2 or torch.backends.cuda.matmul.fp32_precision == "tf32" else 1e-4
+    )
 
     def results(kernels: bool, routed: bool) -> list[Tensor | None]:
         to = (device, dtype) if kernels else (torch.device("cpu"), torch.float64)
@@ -80,7 +91,10 @@ def _check_layer(
             for t in (x, gates, *moved[3:]):
                 if t is not None:
                     t.requires_grad_()
-            return [passes.reference_forward(x, experts, routing), *passes.reference_backward(x, experts, routing, dy, wanted)]
+            return [
+                passes.reference_forward(x, experts, routing),
+                *passes.reference_backward(x, experts, routing, dy, wanted),
+            ]
         if routing is None:
             y, kept = passes.layer_forward(backend, x, experts[0]), None
         else:

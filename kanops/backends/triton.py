@@ -32,7 +32,11 @@ class TritonBackend:
         if not (x.is_cuda or (x.is_cpu and self.interpreted)):
             return f"the input is on {x.device} (set TRITON_INTERPRET=1 to run on the CPU)"
         if edges is None:
-            return f"it routes to {_MOST_EXPERTS} experts at most" if x.shape[1] > _MOST_EXPERTS else None
+            return (
+                f"it routes to {_MOST_EXPERTS} experts at most"
+                if x.shape[1] > _MOST_EXPERTS
+                else None
+            )
         return "it has no float64 kernels" if x.dtype is torch.float64 else None
 
     def _describe(self, sizes: Sizes, edges: Edges, rows: RowList | None) -> "Layer":
@@ -46,7 +50,9 @@ class TritonBackend:
         self, sizes: Sizes, edges: Edges, x: Tensor, y: Tensor, rows: RowList | None
     ) -> None:
         with _on_device_of(x):
-            self.layer.forward(self._describe(sizes, edges, rows), x, y, rows.kept if rows else None)
+            self.layer.forward(
+                self._describe(sizes, edges, rows), x, y, rows.kept if rows else None
+            )
 
     def backward(
         self,
@@ -72,4 +78,6 @@ def create() -> TritonBackend:
     try:
         return TritonBackend()
     except (ImportError, AttributeError) as error:
-        raise UnavailableError(f"this version of triton cannot load the kernels: {error}") from error
+        raise UnavailableError(
+            f"this version of triton cannot load the kernels: {error}"
+        ) from error

@@ -101,10 +101,14 @@ def coefficient_norms(layer: EdgeLayer) -> Tensor:
 
 def l2_penalty(model: nn.Module) -> Tensor:
     """iTFKAN's sparsity penalty: the sum over all edges of their coefficients' mean square."""
-    return torch.stack([coefficient_norms(m).sum() for m in tracing.edge_layers(model).values()]).sum()
+    return torch.stack(
+        [coefficient_norms(m).sum() for m in tracing.edge_layers(model).values()]
+    ).sum()
 
 
-def l1_entropy_penalty(model: nn.Module, x: Data, l1: float = 1.0, entropy_weight: float = 2.0) -> Tensor:
+def l1_entropy_penalty(
+    model: nn.Module, x: Data, l1: float = 1.0, entropy_weight: float = 2.0
+) -> Tensor:
     """pykan's sparsity penalty, on the mean size of each edge's values over x.
 
     It holds rows x in x out values for the backward pass, so give it a small batch.

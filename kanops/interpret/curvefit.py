@@ -32,15 +32,19 @@ def _starts(function: Function) -> Tensor:
         offsets = 1 + torch.logspace(-2.5, 1.3, 40, dtype=torch.float64)
         return torch.cartesian_prod(torch.tensor([-1.0, 1.0], dtype=torch.float64), offsets)
     slopes = torch.cat([torch.linspace(0.3, 4, 12), torch.linspace(4.6, 13, 12)]).double()
-    return torch.cartesian_prod(torch.cat([slopes, -slopes[:16:2]]), torch.linspace(-4, 4, 21).double())
+    return torch.cartesian_prod(
+        torch.cat([slopes, -slopes[:16:2]]), torch.linspace(-4, 4, 21).double()
+    )
 
 
 def _centred(values: Tensor, weights: Tensor) -> Tensor:
     return values - (weights * values).sum(-1, keepdim=True)
 
 
-def _project(function: Function, ab: Tensor, t: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """For standardised y: f, c, d, and the share of the variance left (inf if the fit is refused)."""
+def _project(
+    function: Function, ab: Tensor, t: Tensor, y: Tensor, weights: Tensor
+) -> tuple[Tensor, ...]:
+    """For standardised y: f, c, d, and the variance left (inf if the fit is refused)."""
     f = function.evaluate(ab[:, :1] * t + ab[:, 1:])
     mean = (weights * f).sum(-1)
     centred = f - mean.unsqueeze(1)
@@ -68,8 +72,14 @@ def _search(function: Function, t: Tensor, y: Tensor, weights: Tensor) -> Tensor
     return starts[usable][((w * y.float()) @ f).square_().div_(variance).argmax(1)]
 
 
-def _fit_one(function: Function, t: Tensor, y: Tensor, weights: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
-    ab = y.new_tensor([1.0, 0.0]).expand(len(y), 2) if function.name == "x" else _search(function, t, y, weights)
+def _fit_one(
+    function: Function, t: Tensor, y: Tensor, weights: Tensor, rounds: int
+) -> tuple[Tensor, Tensor]:
+    ab = (
+        y.new_tensor([1.0, 0.0]).expand(len(y), 2)
+        if function.name == "x"
+        else _search(function, t, y, weights)
+    )
     state = _project(function, ab, t, y, weights)
     damping = torch.full_like(state[1], 1e-4)
     for _ in range(0 if function.name == "x" else rounds):
@@ -80,17 +90,29 @@ def _fit_one(function: Function, t: Tensor, y: Tensor, weights: Tensor, rounds: 
         gram = weighted @ columns.mT
         gram.diagonal(dim1=1, dim2=2).mul_(1 + damping.unsqueeze(1)).add_(1e-14)
         residual = y - c.unsqueeze(1) * f - d.unsqueeze(1)
-        trial = ab + torch.linalg.solve_ex(gram, (weighted * residual.unsqueeze(1)).sum(-1)).result[:, :2]
+        trial = (
+            ab
+            + torch.linalg.solve_ex(gram, (weighted * residual.unsqueeze(1)).sum(-1)).result[:, :2]
+        )
         proposed = _project(function, trial, t, y, weights)
         better = proposed[3] < left
         ab = torch.where(better.unsqueeze(1), trial, ab)
-        state = tuple(torch.where(better.view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in zip(proposed, state, strict=True))
+        state = tuple(
+            torch.where(better.view(-1, *[1] * (new.dim() - 1)), new, old)
+            for new, old in zip(proposed, state, strict=True)
+        )
         damping = torch.where(better, damping / 10, damping * 30)
     return torch.cat([ab, torch.stack(state[1:3], 1)], 1), state[3]
 
 
 def fit_curves(
-    curves: Tensor, weights: Tensor, low: Tensor, high: Tensor, library: Sequence[Function], min_r2: float = 0.0, rounds: int = 8
+    curves: Tensor,
+    weights: Tensor,
+    low: Tensor,
+    high: Tensor,
+    library: Sequence[Function],
+    min_r2: float = 0.0,
+    rounds: int = 8,
 ) -> Fits:
     """`curves` and `weights` are (curves, points), at even points from `low` to `high`.
 
@@ -109,13 +131,25 @@ def fit_curves(
         beatable = (cost > math.log(_PERFECT) + function.complexity).nonzero().squeeze(1)
         for which in beatable.split(_CHUNK) if len(beatable) else ():
             found, residual = _fit_one(function, t, y[which], weights[which], rounds)
-            price = (residual + _PERFECT).log() + function.complexity + 100 * (1 - residual < min_r2)
+            price = (
+                (residual + _PERFECT).log() + function.complexity + 100 * (1 - residual < min_r2)
+            )
             won = price < cost[which]
             which = which[won]
-            cost[which], left[which], best[which], chosen[which] = price[won], residual[won], found[won], number
+            cost[which], left[which], best[which], chosen[which] = (
+                price[won],
+                residual[won],
+                found[won],
+                number,
+            )
 
     a = best[:, 0] * 2 / (high - low).clamp(min=1e-300)
-    coefficients = [a, best[:, 1] - a * (low + high) / 2, best[:, 2] * spread, best[:, 3] * spread + mean]
+    coefficients = [
+        a,
+        best[:, 1] - a * (low + high) / 2,
+        best[:, 2] * spread,
+        best[:, 3] * spread + mean,
+    ]
     return Fits(chosen, torch.stack(coefficients, 1), 1 - left)
 
 
@@ -125,5 +159,9 @@ def describe(function: Function, coefficients: Sequence[float], variable: str = 
     if function.name == "x":
         return f"{c * a:.3g}·{variable} {c * b + d:+.3g}".replace(" +", " + ").replace(" -", " − ")
     inner = f"({a:.3g}·{variable} {b:+.3g})"
-    body = function.name.replace("x", inner) if "^" in function.name or "/" in function.name else function.name + inner
+    body = (
+        function.name.replace("x", inner)
+        if "^" in function.name or "/" in function.name
+        else function.name + inner
+    )
     return f"{c:.3g}·{body} {d:+.3g}".replace("·1/", "/").replace(" +", " + ").replace(" -", " − ")

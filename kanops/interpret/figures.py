@@ -32,10 +32,20 @@ def _network(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] |
             alpha, curve = 0.15 + 0.85 * float(strength[o, i]), layer.curve(o, i)
             along = [(i + 0.5) / inputs, centre, centre, (o + 0.5) / outputs]
             axes.plot(along, [level + h for h in (0, 0.35, 0.65, 1)], "k", alpha=alpha, linewidth=1)
-            inset = axes.inset_axes((centre - half, level + 0.35, 2 * half, 0.3), transform=axes.transData, xticks=[], yticks=[])
+            inset = axes.inset_axes(
+                (centre - half, level + 0.35, 2 * half, 0.3),
+                transform=axes.transData,
+                xticks=[],
+                yticks=[],
+            )
             inset.plot(curve.x, curve.y, alpha=alpha)
         for height, width in ((level, inputs), (level + 1, outputs)):
-            axes.scatter([(n + 0.5) / width for n in range(width)], [height] * width, min(40, 1500 / width), "k")
+            axes.scatter(
+                [(n + 0.5) / width for n in range(width)],
+                [height] * width,
+                min(40, 1500 / width),
+                "k",
+            )
         axes.text(0, level + 0.8, layer.name, fontsize=8, color="gray", parse_math=False)
         for i in {i for i, _ in edges} if level == 0 else ():
             label = names[i] if names and len(names) == inputs else f"x{i}"
@@ -44,7 +54,9 @@ def _network(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] |
 
 def _lags(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] | None) -> None:
     scores = input_importance(model, x).cpu()
-    axes = figure.add_subplot(xlabel="input" if scores.dim() == 1 else "steps back", ylabel="importance")
+    axes = figure.add_subplot(
+        xlabel="input" if scores.dim() == 1 else "steps back", ylabel="importance"
+    )
     if scores.dim() == 1:
         axes.bar([_plain(n) for n in names] if names else range(len(scores)), scores)
     else:
@@ -57,7 +69,9 @@ def _experts(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] |
     if not loads:
         raise ValueError("the experts view needs a model with a MixtureOfKAN")
     for place, (name, load) in enumerate(loads.items(), start=1):
-        axes = figure.add_subplot(1, len(loads), place, xlabel="expert", title=name, xticks=range(load.shape[1]))
+        axes = figure.add_subplot(
+            1, len(loads), place, xlabel="expert", title=name, xticks=range(load.shape[1])
+        )
         image = axes.imshow(load, vmin=0, vmax=1, aspect="auto", cmap="Blues")
         if names and len(names) == len(load) and place == 1:
             axes.set_yticks(range(len(load)), [_plain(n) for n in names])
@@ -69,7 +83,9 @@ def _parts(figure: "Figure", model: Any, x: Data, names: Sequence[str] | None) -
         raise ValueError("the parts view needs a model from kanops.models")
     with torch.no_grad(), undisturbed(model):
         parts = model.parts(*(argument[-1:] for argument in tracing.arguments(x)))
-    axes = figure.add_subplot(xlabel="steps ahead", title=_plain(names[-1] if names else "last channel"))
+    axes = figure.add_subplot(
+        xlabel="steps ahead", title=_plain(names[-1] if names else "last channel")
+    )
     for name, part in (parts | {"forecast": sum(parts.values())}).items():
         axes.plot(range(1, part.shape[1] + 1), part[0, :, -1].cpu(), label=name)
     axes.legend()
@@ -82,7 +98,9 @@ def _paths(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] | N
     for row, path in zip(grid, paths, strict=True):
         for axes, curve, (text, r2) in zip(row, path, views.curve_formulas(path), strict=True):
             axes.plot(curve.x, curve.y)
-            axes.set_title(f"{curve.layer}: {curve.input} → {curve.output}\n{text}  (R² {r2:.2f})", fontsize=9)
+            axes.set_title(
+                f"{curve.layer}: {curve.input} → {curve.output}\n{text}  (R² {r2:.2f})", fontsize=9
+            )
 
 
 def _plain(text: str) -> str:
@@ -92,7 +110,9 @@ def _plain(text: str) -> str:
 _VIEWS = {"network": _network, "lags": _lags, "experts": _experts, "parts": _parts, "paths": _paths}
 
 
-def plot(model: nn.Module, x: Data, view: str = "network", names: Sequence[str] | None = None) -> "Figure":
+def plot(
+    model: nn.Module, x: Data, view: str = "network", names: Sequence[str] | None = None
+) -> "Figure":
     """A figure of the model on x. `names` labels the inputs or channels.
 
     "network" draws the first four layers with the curves of their strongest edges; "lags" the

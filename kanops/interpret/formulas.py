@@ -28,7 +28,12 @@ class Formulas(list[Any]):
         """For reading: constants cut to `digits` significant digits."""
         import sympy
 
-        short = [e.xreplace({c: sympy.Float(f"{float(c):.{digits}g}", digits) for c in e.atoms(sympy.Float)}) for e in self]
+        short = [
+            e.xreplace(
+                {c: sympy.Float(f"{float(c):.{digits}g}", digits) for c in e.atoms(sympy.Float)}
+            )
+            for e in self
+        ]
         return Formulas(short, self.symbols)
 
     def latex(self, digits: int = 3) -> list[str]:
@@ -44,7 +49,9 @@ def _numeric_edge(layer: EdgeLayer, edge: int, x: Any) -> Any:
     weight = layer._all_edges().weight
     points = torch.as_tensor(x if hasattr(x, "shape") else float(x), dtype=torch.float64).to(weight)
     with torch.no_grad():
-        values = layer._edge_values(points.reshape(-1, *[1] * len(layer.input_shape)).expand(-1, *layer.input_shape))
+        values = layer._edge_values(
+            points.reshape(-1, *[1] * len(layer.input_shape)).expand(-1, *layer.input_shape)
+        )
     return values.flatten(1)[:, edge].view(points.shape).double().cpu().numpy()[()]
 
 
@@ -62,14 +69,30 @@ def _layer_nodes(shadows: "Shadows", name: str, layer: SymbolicLayer, x: Tensor)
         for terms in layer.terms:
             assert isinstance(terms, Terms)
             own = terms.target == output
-            for source, a, b, c in zip(*(t[own].tolist() for t in (terms.source, terms.a, terms.b, terms.c)), strict=True):
+            for source, a, b, c in zip(
+                *(t[own].tolist() for t in (terms.source, terms.a, terms.b, terms.c)), strict=True
+            ):
                 inner = number(a) * shadows.expression(row[source]) + number(b)
                 parts.append(number(c) * terms.function.expression(inner))
         if layer.numeric is not None:
-            for i in layer.numeric.get_buffer("edge_mask").flatten(0, -2)[output].nonzero().flatten().tolist():
+            for i in (
+                layer.numeric.get_buffer("edge_mask")
+                .flatten(0, -2)[output]
+                .nonzero()
+                .flatten()
+                .tolist()
+            ):
                 label = "_".join(["phi", *filter(None, name.split(".")), str(output), str(i)])
-                phi = implemented_function(label, partial(_numeric_edge, layer.numeric, output * layer.in_features + i))
-                parts.append(phi(shadows.expression(row[output // layer.out_features * layer.in_features + i])))
+                phi = implemented_function(
+                    label, partial(_numeric_edge, layer.numeric, output * layer.in_features + i)
+                )
+                parts.append(
+                    phi(
+                        shadows.expression(
+                            row[output // layer.out_features * layer.in_features + i]
+                        )
+                    )
+                )
         return sympy.Add(*parts)
 
     return shadows.nodes((*x.shape[:-1], layer.out_features), build)
@@ -85,8 +108,14 @@ def _gates(mixture: MixtureOfKAN, *inputs: Any) -> list[Any]:
     shares = every = [sympy.exp(logit, evaluate=False) for logit in logits]
     if mixture.top_k < len(logits):
         step = partial(sympy.Heaviside, evaluate=False)
-        ranks = [sum(step(other - own, int(j < e)) for j, other in enumerate(logits) if j != e) for e, own in enumerate(logits)]
-        shares = [step(mixture.top_k - rank, 0) * share for rank, share in zip(ranks, every, strict=True)]
+        ranks = [
+            sum(step(other - own, int(j < e)) for j, other in enumerate(logits) if j != e)
+            for e, own in enumerate(logits)
+        ]
+        shares = [
+            (1 + sympy.sign(2 * (mixture.top_k - rank) - 1, evaluate=False)) * share / 2
+            for rank, share in zip(ranks, every, strict=True)
+        ]
     return [share / sympy.Add(*(every if mixture.top_k == 1 else shares)) for share in shares]
 
 
@@ -97,7 +126,9 @@ def _mixture_nodes(shadows: "Shadows", mixture: MixtureOfKAN, x: Tensor) -> Tens
     results = [expert(x) for expert in mixture.experts]
     shadows.paused = paused
     outputs = [shadows.of[y].reshape(len(rows), -1) for y in results]
-    mixed = shadows.pointwise(lambda weights, *ys: sum(map(lambda w, y: w * y, weights, ys)), gates, *outputs)
+    mixed = shadows.pointwise(
+        lambda weights, *ys: sum(map(lambda w, y: w * y, weights, ys)), gates, *outputs
+    )
     return mixed.view(*x.shape[:-1], -1)
 
 
@@ -107,7 +138,9 @@ def _describe_modules(shadows: "Shadows", model: nn.Module) -> list[Any]:
     def pause(module: nn.Module, given: Any) -> None:
         shadows.paused += 1
 
-    def resume(describe: Callable[[Tensor], Tensor], module: nn.Module, given: Any, y: Tensor) -> None:
+    def resume(
+        describe: Callable[[Tensor], Tensor], module: nn.Module, given: Any, y: Tensor
+    ) -> None:
         if shadows.paused == 1 and given[0] in shadows.of:
             shadows.of[y] = describe(given[0])
         shadows.paused -= 1
@@ -118,13 +151,22 @@ def _describe_modules(shadows: "Shadows", model: nn.Module) -> list[Any]:
     hooks = []
     for name, module in model.named_modules():
         if isinstance(module, SymbolicLayer | MixtureOfKAN):
-            describe = partial(describe_layer, name, module) if isinstance(module, SymbolicLayer) else partial(_mixture_nodes, shadows, module)
-            hooks += [module.register_forward_pre_hook(pause), module.register_forward_hook(partial(resume, describe))]
+            describe = (
+                partial(describe_layer, name, module)
+                if isinstance(module, SymbolicLayer)
+                else partial(_mixture_nodes, shadows, module)
+            )
+            hooks += [
+                module.register_forward_pre_hook(pause),
+                module.register_forward_hook(partial(resume, describe)),
+            ]
     return hooks
 
 
 @torch.no_grad()
-def formula(symbolic: nn.Module, names: Sequence[str] | None = None, outputs: Sequence[int] | None = None) -> Formulas:
+def formula(
+    symbolic: nn.Module, names: Sequence[str] | None = None, outputs: Sequence[int] | None = None
+) -> Formulas:
     """What a module from `symbolize` computes in eval mode, with all that surrounds its layers.
 
     Inputs and outputs are numbered through one flattened sample; `outputs` picks some of them. A
@@ -155,4 +197,6 @@ def formula(symbolic: nn.Module, names: Sequence[str] | None = None, outputs: Se
         for hook in hooks:
             hook.remove()
     nodes = shadows.shadow(y).flatten()
-    return Formulas(shadows.expressions(nodes if outputs is None else nodes[list(outputs)]), symbols)
+    return Formulas(
+        shadows.expressions(nodes if outputs is None else nodes[list(outputs)]), symbols
+    )

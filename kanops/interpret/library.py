@@ -54,9 +54,13 @@ LIBRARY = {
         _power("x", 1, 0),
         _power("x^2", 2, 2),
         _named("exp", 2.5),
-        Function("log", lambda u: u.abs().log(), lambda u: _sympy("log", _sympy("Abs", u)), 2.5, True),
+        Function(
+            "log", lambda u: u.abs().log(), lambda u: _sympy("log", _sympy("Abs", u)), 2.5, True
+        ),
         _power("1/x", -1, 3),
-        Function("sqrt", lambda u: u.abs().sqrt(), lambda u: _sympy("sqrt", _sympy("Abs", u)), 3, True),
+        Function(
+            "sqrt", lambda u: u.abs().sqrt(), lambda u: _sympy("sqrt", _sympy("Abs", u)), 3, True
+        ),
         Function("abs", torch.abs, lambda u: _sympy("Abs", u), 3),
         _power("x^3", 3, 3.5),
         _named("sin", 3.5),
@@ -73,7 +77,9 @@ def resolve(library: Iterable[str | Function] | None, extra: Iterable[Function])
     functions = []
     for entry in [*(LIBRARY if library is None else library), *extra]:
         if not isinstance(entry, Function) and entry not in LIBRARY:
-            raise ValueError(f"the library takes a Function or one of {list(LIBRARY)}; got {entry!r}")
+            raise ValueError(
+                f"the library takes a Function or one of {list(LIBRARY)}; got {entry!r}"
+            )
         functions.append(entry if isinstance(entry, Function) else LIBRARY[entry])
     if not functions:
         raise ValueError("the library is empty")

@@ -61,7 +61,9 @@ def prune(
     none out, above the threshold. The layers shrink and get new parameters: make a new optimiser.
     """
     if by not in ("edge", "node") or score not in ("data", "coefficients"):
-        raise ValueError(f"by is edge or node, and score is data or coefficients; got {by}, {score}")
+        raise ValueError(
+            f"by is edge or node, and score is data or coefficients; got {by}, {score}"
+        )
     if not threshold >= 0:
         raise ValueError(f"threshold must be 0 or more, got {threshold}")
     layers, inputs = tracing.edge_layers(model), tracing.layer_inputs(model, x)
@@ -96,15 +98,23 @@ def _cut(layer: EdgeLayer, gone: Tensor, means: Tensor) -> None:
         # Batch statistics follow the cut by themselves; only the running mean has to be told.
         norm.running_mean -= (lost / layer._norm_gain(norm)).nan_to_num()  # type: ignore[operator]
     elif layer.bias is not None:
-        layer.bias += lost
+        layer.bias.add_(lost)
     layer.edge_mask = (live_edges(layer) & ~gone).to(means.dtype)
 
 
 def _remove_nodes(
-    model: nn.Module, scores: dict[EdgeLayer, Tensor], means: dict[EdgeLayer, Tensor], threshold: float
+    model: nn.Module,
+    scores: dict[EdgeLayer, Tensor],
+    means: dict[EdgeLayer, Tensor],
+    threshold: float,
 ) -> None:
     uses = Counter(m for _, m in model.named_modules(remove_duplicate=False))
-    pairs = [p for chain in tracing.chains(model) for p in pairwise(chain) if uses[p[0]] == uses[p[1]] == 1]
+    pairs = [
+        p
+        for chain in tracing.chains(model)
+        for p in pairwise(chain)
+        if uses[p[0]] == uses[p[1]] == 1
+    ]
     if not pairs:
         raise ValueError(
             "by='node' needs layers that feed each other in a KAN or an nn.Sequential, and this "

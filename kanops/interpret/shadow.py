@@ -17,9 +17,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.weak import WeakTensorKeyDictionary
 
 _MOVES = {
-    "alias", "cat", "clone", "detach", "expand", "flip", "index", "index_select", "permute", "repeat",
-    "replication_pad1d", "select", "slice", "split", "split_with_sizes", "squeeze", "stack", "t",
-    "transpose", "unbind", "unfold", "unsqueeze",
+    "alias", "cat", "clone", "detach", "expand", "flip", "index", "index_select", "permute",
+    "repeat", "replication_pad1d", "select", "slice", "split", "split_with_sizes", "squeeze",
+    "stack", "t", "transpose", "unbind", "unfold", "unsqueeze",
 }  # fmt: skip
 
 
@@ -81,7 +81,9 @@ class Shadows(TorchDispatchMode):
 
     def pointwise(self, function: Callable[..., Any], *operands: Tensor) -> Tensor:
         spread = torch.broadcast_tensors(*operands)
-        columns = torch.stack(spread, -1).flatten(0, -2) if spread[0].dim() else torch.stack(spread)[None]
+        columns = (
+            torch.stack(spread, -1).flatten(0, -2) if spread[0].dim() else torch.stack(spread)[None]
+        )
         return self.nodes(spread[0].shape, lambda n: function(*self.expressions(columns[n])))
 
     def _product(self, a: Tensor, b: Tensor) -> Tensor:
@@ -97,14 +99,19 @@ class Shadows(TorchDispatchMode):
 
         def build(n: int) -> Any:
             weights = columns[n // width // height, n % width]
-            return dot(weights[weights != 0].tolist(), self.expressions(rows[n // width][weights.cpu() != 0]))
+            return dot(
+                weights[weights != 0].tolist(),
+                self.expressions(rows[n // width][weights.cpu() != 0]),
+            )
 
         return self.nodes((*a.shape[:-1], width), build)
 
     def _sum(self, x: Tensor, dims: Sequence[int] | None, shape: torch.Size, mean: bool) -> Tensor:
         dims = tuple(dims or range(x.dim()))
         rows = self.of[x].movedim(dims, tuple(range(-len(dims), 0))).reshape(shape.numel(), -1)
-        return self.nodes(shape, lambda n: sympy.Add(*self.expressions(rows[n])) / (rows.shape[1] if mean else 1))
+        return self.nodes(
+            shape, lambda n: sympy.Add(*self.expressions(rows[n])) / (rows.shape[1] if mean else 1)
+        )
 
     def _follow(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
         name = func.overloadpacket.__name__
@@ -112,13 +119,21 @@ class Shadows(TorchDispatchMode):
             return self.of[args[0]].reshape(result.shape)
         if name in _MOVES:
             moved = tree_map(self.shadow, args[0])
-            return func(moved, *tree_map(lambda v: v.cpu() if isinstance(v, Tensor) else v, args[1:]), **kwargs)
+            return func(
+                moved,
+                *tree_map(lambda v: v.cpu() if isinstance(v, Tensor) else v, args[1:]),
+                **kwargs,
+            )
         if name == "constant_pad_nd":
-            return func(self.of[args[0]], args[1], int(self.shadow(args[2] if len(args) > 2 else 0)))
+            return func(
+                self.of[args[0]], args[1], int(self.shadow(args[2] if len(args) > 2 else 0))
+            )
         if name in _POINTWISE:
             return self.pointwise(partial(_POINTWISE[name], **kwargs), *map(self.shadow, args))
         if name in ("sum", "mean"):
-            return self._sum(args[0], args[1] if len(args) > 1 else None, result.shape, name == "mean")
+            return self._sum(
+                args[0], args[1] if len(args) > 1 else None, result.shape, name == "mean"
+            )
         if name in ("mm", "bmm"):
             return self._product(*args)
         if name == "addmm":
@@ -133,7 +148,11 @@ class Shadows(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if not self.paused and any(isinstance(a, Tensor) and a in self.of for a in tree_leaves(args)):
+        name = func.overloadpacket.__name__
+        constant = name.startswith("new_") or name.endswith("_like")
+        if not (self.paused or constant) and any(
+            isinstance(a, Tensor) and a in self.of for a in tree_leaves(args)
+        ):
             shadows = self._follow(func, args, kwargs or {}, result)
             for real, shadow in zip(tree_leaves(result), tree_leaves(shadows), strict=False):
                 self.of[real] = shadow

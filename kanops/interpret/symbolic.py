@@ -66,7 +66,9 @@ class SymbolicLayer(nn.Module):
     `numeric` is a copy of the original layer, masked to the edges that no formula fitted.
     """
 
-    def __init__(self, like: EdgeLayer, terms: list[Terms], bias: Tensor, numeric: EdgeLayer | None) -> None:
+    def __init__(
+        self, like: EdgeLayer, terms: list[Terms], bias: Tensor, numeric: EdgeLayer | None
+    ) -> None:
         super().__init__()
         self.in_features, self.out_features = like.in_features, like.out_features
         self.input_shape = like.input_shape
@@ -100,16 +102,23 @@ class SymbolicReport:
 
     def __str__(self) -> str:
         counts = ", ".join(f"{count} {name}" for name, count in self.functions.items())
-        lines = [f"formulas: {counts or 'none'}; dead edges: {self.dead}; numeric edges: {len(self.numeric)}"]
+        lines = [
+            f"formulas: {counts or 'none'}; dead edges: {self.dead}; numeric edges: "
+            f"{len(self.numeric)}"
+        ]
         if self.numeric:
-            lines.append(f"numeric: {', '.join(self.numeric[:12])}{', ...' * (len(self.numeric) > 12)}")
+            lines.append(
+                f"numeric: {', '.join(self.numeric[:12])}{', ...' * (len(self.numeric) > 12)}"
+            )
         lines.append(f"the outputs moved by {self.relative_error:.2%} of their standard deviation")
         if self.mse:
             lines.append(f"MSE went from {self.mse[0]:.4g} to {self.mse[1]:.4g}")
         return "\n".join(lines)
 
 
-def _symbolic_layer(layer: EdgeLayer, rows: Tensor | None, library: list[Function], min_r2: float) -> SymbolicLayer:
+def _symbolic_layer(
+    layer: EdgeLayer, rows: Tensor | None, library: list[Function], min_r2: float
+) -> SymbolicLayer:
     bias = layer._offset().detach()
     if rows is None or not len(rows):  # no data reached it, so nothing says what would fit
         live = bias.new_ones(layer.edge_shape) if layer.edge_mask is None else layer.edge_mask
@@ -131,7 +140,9 @@ def _symbolic_layer(layer: EdgeLayer, rows: Tensor | None, library: list[Functio
     terms = []
     for number in function[good].unique().tolist():
         own = good & (function == number)
-        terms.append(Terms(library[number], source[live][own], target[live][own], coefficients[own, :3]))
+        terms.append(
+            Terms(library[number], source[live][own], target[live][own], coefficients[own, :3])
+        )
     mask = torch.zeros_like(spread).index_fill_(0, edge[live][~good], 1).view(layer.edge_shape)
     bias = bias + constants.view(layer.edge_shape).sum(-1)
     return SymbolicLayer(layer, terms, bias, _numeric_part(layer, mask))
@@ -167,7 +178,10 @@ def symbolize(
     functions, inputs = resolve(library, extra), tracing.layer_inputs(model, x)
     result = copy.deepcopy(model)
     layers = tracing.edge_layers(result)
-    new = {name: _symbolic_layer(m, inputs.get(name), functions, min_r2).train(m.training) for name, m in layers.items()}
+    new = {
+        name: _symbolic_layer(m, inputs.get(name), functions, min_r2).train(m.training)
+        for name, m in layers.items()
+    }
     swap(result, {layers[name]: layer for name, layer in new.items()})
     result = new.get("", result)
 
@@ -175,7 +189,9 @@ def symbolize(
     with undisturbed(model), undisturbed(result):
         before, after = model(*given), result(*given)
     if y is not None and y.shape != before.shape:
-        raise ValueError(f"y must have the output's shape, {tuple(before.shape)}; got {tuple(y.shape)}")
+        raise ValueError(
+            f"y must have the output's shape, {tuple(before.shape)}; got {tuple(y.shape)}"
+        )
     counts: dict[str, int] = {}
     numeric = []
     for name, layer in new.items():
@@ -183,14 +199,19 @@ def symbolize(
             assert isinstance(terms, Terms)
             counts[terms.function.name] = counts.get(terms.function.name, 0) + len(terms.source)
         if layer.numeric is not None:
-            numeric += [f"{name}{place}" for place in layer.numeric.get_buffer("edge_mask").nonzero().tolist()]
+            numeric += [
+                f"{name}{place}"
+                for place in layer.numeric.get_buffer("edge_mask").nonzero().tolist()
+            ]
     edges = sum(math.prod(layer.edge_shape) for layer in layers.values())
     result.report = SymbolicReport(  # type: ignore[assignment]
         counts,
         edges - sum(counts.values()) - len(numeric),
         numeric,
         float((after - before).square().mean().sqrt() / before.std(correction=0).clamp(min=1e-30)),
-        None if y is None else (float((before - y).square().mean()), float((after - y).square().mean())),
+        None
+        if y is None
+        else (float((before - y).square().mean()), float((after - y).square().mean())),
         tuple(argument[-1:].clone() for argument in given),
     )
     return result

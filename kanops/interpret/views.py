@@ -32,7 +32,9 @@ class LayerCurves:
 
     def __init__(self, name: str, sampled: Sampled) -> None:
         self.name, self.outputs = name, sampled.values.shape[-2]
-        self.x, self.density = (t.reshape(len(t), -1, t.shape[-1]).cpu() for t in (sampled.x, sampled.density))
+        self.x, self.density = (
+            t.reshape(len(t), -1, t.shape[-1]).cpu() for t in (sampled.x, sampled.density)
+        )
         weights = (sampled.density / sampled.density.sum(0)).unsqueeze(-2)
         centred = sampled.values - (weights * sampled.values).sum(0)
         self.strength = (weights * centred.square()).sum(0).sqrt().flatten(0, -2).cpu()
@@ -40,13 +42,23 @@ class LayerCurves:
 
     def curve(self, output: int, input: int) -> Curve:
         group = output // self.outputs
-        return Curve(self.name, output, input, self.x[:, group, input], self.values[:, output, input], self.density[:, group, input])
+        return Curve(
+            self.name,
+            output,
+            input,
+            self.x[:, group, input],
+            self.values[:, output, input],
+            self.density[:, group, input],
+        )
 
 
 def layer_curves(model: nn.Module, x: Data) -> dict[str, LayerCurves]:
     layers = tracing.edge_layers(model)
     inputs = {name: rows for name, rows in tracing.layer_inputs(model, x).items() if len(rows)}
-    return {name: LayerCurves(name, sample_curves(layers[name], rows, _POINTS)) for name, rows in inputs.items()}
+    return {
+        name: LayerCurves(name, sample_curves(layers[name], rows, _POINTS))
+        for name, rows in inputs.items()
+    }
 
 
 def curve_formulas(curves: Sequence[Curve], rounds: int = 6) -> list[tuple[str, float]]:
@@ -57,11 +69,23 @@ def curve_formulas(curves: Sequence[Curve], rounds: int = 6) -> list[tuple[str, 
     x, y, density = (torch.stack([curve[n] for curve in curves]) for n in (3, 4, 5))  # type: ignore[misc]
     fits = fit_curves(y, density, x[:, 0], x[:, -1], library, rounds=rounds)
     flat = (y.amax(1) == y.amin(1)).tolist()
-    found = zip(fits.function.tolist(), fits.coefficients.tolist(), fits.r2.tolist(), flat, y[:, 0].tolist(), strict=True)
-    return [(f"{level:.3g}", 1.0) if constant else (describe(library[f], c), r2) for f, c, r2, constant, level in found]
+    found = zip(
+        fits.function.tolist(),
+        fits.coefficients.tolist(),
+        fits.r2.tolist(),
+        flat,
+        y[:, 0].tolist(),
+        strict=True,
+    )
+    return [
+        (f"{level:.3g}", 1.0) if constant else (describe(library[f], c), r2)
+        for f, c, r2, constant, level in found
+    ]
 
 
-def strongest_paths(model: nn.Module, curves: dict[str, LayerCurves], count: int = 6) -> list[list[Curve]]:
+def strongest_paths(
+    model: nn.Module, curves: dict[str, LayerCurves], count: int = 6
+) -> list[list[Curve]]:
     """Input to node to output where two layers feed each other, and otherwise single edges.
 
     A path is as strong as the geometric mean of its edges' standard deviations.
@@ -74,15 +98,26 @@ def strongest_paths(model: nn.Module, curves: dict[str, LayerCurves], count: int
         if names[a] in curves and names[b] in curves and a.groups is None:
             first, second = curves[names[a]], curves[names[b]]
             linked |= {first.name, second.name}
-            entering, leaving = first.strength.max(1), second.strength[:, offset : offset + first.outputs].max(0)
+            entering, leaving = (
+                first.strength.max(1),
+                second.strength[:, offset : offset + first.outputs].max(0),
+            )
             strength = (entering.values * leaving.values).sqrt()
             for node in strength.argsort(descending=True)[:count].tolist():
-                path = [first.curve(node, int(entering.indices[node])), second.curve(int(leaving.indices[node]), node + offset)]
+                path = [
+                    first.curve(node, int(entering.indices[node])),
+                    second.curve(int(leaving.indices[node]), node + offset),
+                ]
                 paths.append((float(strength[node]), path))
     for name in curves.keys() - linked if not paths else ():
         strength = curves[name].strength
         for edge in strength.flatten().argsort(descending=True)[:count].tolist():
-            paths.append((float(strength.flatten()[edge]), [curves[name].curve(*divmod(edge, strength.shape[1]))]))
+            paths.append(
+                (
+                    float(strength.flatten()[edge]),
+                    [curves[name].curve(*divmod(edge, strength.shape[1]))],
+                )
+            )
     return [path for _, path in sorted(paths, key=lambda p: -p[0])[:count]]
 
 
@@ -90,7 +125,7 @@ def strongest_paths(model: nn.Module, curves: dict[str, LayerCurves], count: int
 def expert_loads(model: nn.Module, x: Data) -> dict[str, Tensor]:
     """For each mixture, (variables, experts): the mean gate of each of a sample's rows."""
     given = tracing.arguments(x)
-    loads = {}
+    loads: dict[str, Tensor] = {}
 
     def record(mixture: MixtureOfKAN, inputs: tuple[Tensor, ...]) -> None:
         gates = mixture.gates(inputs[0])

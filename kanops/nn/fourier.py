@@ -12,7 +12,7 @@ from kanops.nn.base import Device, EdgeLayer, whole_number
 
 
 class FourierKANLinear(EdgeLayer):
-    """y[o] = bias[o] + sum_i sum_n weight[o, i, n, 0] cos(f_n x[i]) + weight[o, i, n, 1] sin(f_n x[i]).
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] . (cos(f_n x[i]), sin(f_n x[i])).
 
     `frequencies` lists the f_n, or is a count g for 1, 2, ..., g. They are saved but not trained.
     """

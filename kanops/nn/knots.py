@@ -70,11 +70,15 @@ def refit(weight: Tensor, old: Tensor, new: Tensor, order: int, samples: Tensor 
             seen = _normal_equations(samples[:, inputs], source, target, order)
             gram, cross = seen[0] + _PROBE_WEIGHT * gram, seen[1] + _PROBE_WEIGHT * cross
         gram.diagonal(dim1=1, dim2=2).add_(1e-18)  # a basis on repeated knots is zero everywhere
-        parts.append((weight[inputs].double() @ torch.linalg.solve(gram, cross).mT).to(weight.dtype))
+        parts.append(
+            (weight[inputs].double() @ torch.linalg.solve(gram, cross).mT).to(weight.dtype)
+        )
     return torch.cat(parts)
 
 
-def _normal_equations(points: Tensor, old: Tensor, new: Tensor, order: int) -> tuple[Tensor, Tensor]:
+def _normal_equations(
+    points: Tensor, old: Tensor, new: Tensor, order: int
+) -> tuple[Tensor, Tensor]:
     bases = [grid.shape[1] - order - 1 for grid in (new, old)]
     total = new.new_zeros(len(new), bases[0], sum(bases))
     for block in points.split(max(1, _BLOCK_VALUES // (new.numel() + old.numel()))):

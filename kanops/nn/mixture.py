@@ -58,7 +58,9 @@ class MixtureOfKAN(nn.Module):
         self.in_features = whole_number("in_features", in_features)
         self.out_features = whole_number("out_features", out_features)
         if isinstance(experts, str) or not len(experts):
-            raise ValueError(f"experts must be a list such as ['spline', 'taylor'], got {experts!r}")
+            raise ValueError(
+                f"experts must be a list such as ['spline', 'taylor'], got {experts!r}"
+            )
         self.top_k = whole_number("top_k", top_k, 1, len(experts))
         place: dict[str, Any] = {"device": device, "dtype": dtype}
         self.experts = nn.ModuleList(self._expert(e, bias=bias, **place) for e in experts)
@@ -71,7 +73,9 @@ class MixtureOfKAN(nn.Module):
         sizes = (self.in_features, self.out_features)
         if not isinstance(expert, nn.Module):
             if expert not in LAYERS:
-                raise ValueError(f"an expert is a module or one of {', '.join(LAYERS)}; got {expert!r}")
+                raise ValueError(
+                    f"an expert is a module or one of {', '.join(LAYERS)}; got {expert!r}"
+                )
             return LAYERS[expert](*sizes, **options)
         theirs = getattr(expert, "in_features", sizes[0]), getattr(expert, "out_features", sizes[1])
         if theirs != sizes or getattr(expert, "groups", None):
@@ -120,7 +124,9 @@ class MixtureOfKAN(nn.Module):
         """An expert that is more than one kernel, called as a module."""
         batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in expert.modules())
         if batch_norm or self.top_k == len(self.experts):  # statistics need the whole batch
-            return torch.where(routing.chosen == index, routing.gates, 0).sum(-1, True) * expert(rows)
+            return torch.where(routing.chosen == index, routing.gates, 0).sum(-1, True) * expert(
+                rows
+            )
         # Picking rows gives a shape that depends on the data: no good for a tracer or a GPU stream.
         if not rows.is_cpu or needs_reference() or needs_dispatcher(rows, rows):
             return gated(rows, expert, index, routing)
@@ -134,7 +140,9 @@ class MixtureOfKAN(nn.Module):
         return super().__getstate__() | {"_last_routing": None}
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, out_features={self.out_features}, top_k={self.top_k}"
+        return (
+            f"in_features={self.in_features}, out_features={self.out_features}, top_k={self.top_k}"
+        )
 
 
 def _fusable_edges(expert: nn.Module) -> Edges | None:

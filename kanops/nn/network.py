@@ -31,8 +31,14 @@ class KAN(nn.Module):
     ) -> None:
         super().__init__()
         if len(layers_hidden) < 2:
-            raise ValueError(f"layers_hidden needs an input and an output width, got {layers_hidden}")
-        options |= {"base_activation": base_activation, "grid_eps": grid_eps, "grid_range": grid_range}
+            raise ValueError(
+                f"layers_hidden needs an input and an output width, got {layers_hidden}"
+            )
+        options |= {
+            "base_activation": base_activation,
+            "grid_eps": grid_eps,
+            "grid_range": grid_range,
+        }
         scales = (scale_noise, scale_base, scale_spline)
         self.layers = nn.ModuleList(
             KANLinear(inputs, outputs, grid_size, spline_order, *scales, **options)

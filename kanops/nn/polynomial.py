@@ -48,7 +48,9 @@ class PolynomialLayer(EdgeLayer):
         # Written afresh rather than converted: .double() must not inherit float32's rounding,
         # and to_empty() must not lose it.
         weight = self.weight
-        self.recurrence = self._table(weight.device, torch.promote_types(weight.dtype, torch.float32))
+        self.recurrence = self._table(
+            weight.device, torch.promote_types(weight.dtype, torch.float32)
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -83,7 +85,9 @@ class TaylorKANLinear(PolynomialLayer):
 
     SQUASH = False
 
-    def __init__(self, in_features: int, out_features: int, degree: int = 2, **options: Any) -> None:
+    def __init__(
+        self, in_features: int, out_features: int, degree: int = 2, **options: Any
+    ) -> None:
         super().__init__(in_features, out_features, degree, **options)
 
     def _rows(self) -> reference.Recurrence:

@@ -19,7 +19,7 @@ class RBFKANLinear(EdgeLayer):
     """y[o] = bias[o] + sum_i base_weight[o, i] SiLU(x[i]) + sum_m weight[o, i, m] g_m(x[i]).
 
     The g_m(x) = exp(-((x - c_m) / width)^2) have `centres` even centres on `grid_range`, and
-    `width` defaults to their spacing. With `layer_norm=True` they see LayerNorm(x): that is FastKAN.
+    `width` defaults to their spacing. With `layer_norm=True` they see LayerNorm(x), as in FastKAN.
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "base_weight": "oi"}

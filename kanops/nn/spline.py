@@ -92,7 +92,9 @@ class KANLinear(EdgeLayer):
     def _all_edges(self) -> Edges:
         base = self.base_weight if self._is_one_kernel() else None
         weight, scaler = self.spline_weight, self.spline_scaler
-        return Edges(Kind.SPLINE, self.spline_order, weight, scaler, None, base, self.bias, self.grid)
+        return Edges(
+            Kind.SPLINE, self.spline_order, weight, scaler, None, base, self.bias, self.grid
+        )
 
     def _activate(self, x: Tensor) -> Tensor:
         # The kernel has saved x, which an in-place activation would overwrite.

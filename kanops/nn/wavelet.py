@@ -11,8 +11,9 @@ from kanops.nn.base import Device, EdgeLayer, normal_quantiles
 from kanops.ops.layer import layer
 from kanops.reference.wavelet import MOTHERS
 
-# At scale 1 these two swing so fast over unit inputs that a stack of them starts as noise.
-_INITIAL_SCALE = {"morlet": 4.0, "meyer": 4.0}
+# Scales at which a wavelet swings about once over unit inputs. Faster, a stack of them starts as
+# noise; slower, as a constant.
+_INITIAL_SCALE = {"mexican_hat": 1.5, "morlet": 4.0, "dog": 1.5, "meyer": 4.0, "shannon": 0.6}
 
 
 class WaveletKANLinear(EdgeLayer):
@@ -58,9 +59,11 @@ class WaveletKANLinear(EdgeLayer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Outputs of about unit size. Shifts are spread out, or even wavelets could not see signs."""
-        scale = _INITIAL_SCALE.get(self.wavelet, 1.5)
-        size = MOTHERS[WAVELETS.index(self.wavelet)](1.4 * normal_quantiles() / scale).square().mean()
+        """Outputs of about unit size. Unshifted, a symmetric wavelet could not see signs."""
+        scale = _INITIAL_SCALE[self.wavelet]
+        size = (
+            MOTHERS[WAVELETS.index(self.wavelet)](1.4 * normal_quantiles() / scale).square().mean()
+        )
         self.weight.normal_(std=1 / math.sqrt(self.in_features * size))
         self.scale.fill_(scale)
         self.translation.normal_()

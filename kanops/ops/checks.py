@@ -28,13 +28,17 @@ def cast_input(x: Tensor, weight: Tensor) -> Tensor:
     """x in the dtype of the output: autocast's, where that applies, as in nn.Linear."""
     dtype = x.dtype
     if dtype not in FLOATS:
-        raise TypeError(f"the input must be floating point like the layer ({weight.dtype}), got {dtype}")
+        raise TypeError(
+            f"the input must be floating point like the layer ({weight.dtype}), got {dtype}"
+        )
     if torch._C._is_any_autocast_enabled() and torch.float64 not in (dtype, weight.dtype):
         device = x.device.type
         if not x.is_meta and torch.is_autocast_enabled(device):
             return x.to(torch.get_autocast_dtype(device))
     if dtype != weight.dtype:
-        raise TypeError(f"the input is {dtype} but the layer is {weight.dtype}; convert one with .to()")
+        raise TypeError(
+            f"the input is {dtype} but the layer is {weight.dtype}; convert one with .to()"
+        )
     return x
 
 

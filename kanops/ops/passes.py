@@ -79,7 +79,11 @@ def backward(
     dy: Tensor,
     wanted: Sequence[bool],
 ) -> list[Tensor | None]:
-    if (dy.shape, dy.dtype, dy.device) != ((*x.shape[:-1], output_width(experts)), x.dtype, x.device):
+    if (dy.shape, dy.dtype, dy.device) != (
+        (*x.shape[:-1], output_width(experts)),
+        x.dtype,
+        x.device,
+    ):
         raise ValueError("the gradient does not have the shape, dtype and device of the output")
     x, dy = x.contiguous(), dy.contiguous()
     dx = dgates = None
@@ -96,7 +100,10 @@ def backward(
         asked = wanted[2 + 6 * n : 7 + 6 * n]
         needed = [asked[0] or (asked[1] and edges.kind != Kind.WAVELET), *asked[1:]]
         allocate = torch.empty_like if sizes.rows else torch.zeros_like
-        grads = [allocate(t) if t is not None and need else None for t, need in zip(edges[2:7], needed, strict=True)]
+        grads = [
+            allocate(t) if t is not None and need else None
+            for t, need in zip(edges[2:7], needed, strict=True)
+        ]
         if sizes.rows and (dx is not None or any(needed)):
             rows = None if routing is None else RowList(routing, index)
             backend.backward(sizes, edges, x, dy, rows, dx, grads)
@@ -111,7 +118,12 @@ def reference_forward(x: Tensor, experts: Experts, routing: Routing | None) -> T
 
 
 def reference_backward(
-    x: Tensor, experts: Experts, routing: Routing | None, dy: Tensor, wanted: Sequence[bool], in_operator: bool = False
+    x: Tensor,
+    experts: Experts,
+    routing: Routing | None,
+    dy: Tensor,
+    wanted: Sequence[bool],
+    in_operator: bool = False,
 ) -> list[Tensor | None]:
     """Like `backward`, but differentiable."""
     layout, tensors = flatten(experts)

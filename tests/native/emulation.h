@@ -54,18 +54,22 @@ inline void run_block(char* stacks, std::size_t stack_bytes) {
   }
   for (unsigned done = 0; done < blockDim.x;) {
     for (unsigned t = 0; t < blockDim.x; ++t) {
-      threadIdx.x = blockIdx.x % 2 ? blockDim.x - 1 - t : t;  // races show in one order or the other
+      threadIdx.x =
+          blockIdx.x % 2 ? blockDim.x - 1 - t : t;  // races show in one order or the other
       swapcontext(&scheduler, &threads[threadIdx.x].context);
       done += threads[threadIdx.x].done;
     }
-    if (done % blockDim.x) throw std::logic_error("some threads left while others wait at a barrier");
+    if (done % blockDim.x)
+      throw std::logic_error("some threads left while others wait at a barrier");
   }
 }
 
 struct Emulation {
   template <class... Arguments>
-  void operator()(void (*kernel)(Arguments...), Index blocks, int width, Index shared, Arguments... arguments) const {
-    if (blocks < 1 || width > 1024 || shared > 48 << 10) throw std::logic_error("CUDA would refuse this launch");
+  void operator()(void (*kernel)(Arguments...), Index blocks, int width, Index shared,
+                  Arguments... arguments) const {
+    if (blocks < 1 || width > 1024 || shared > 48 << 10)
+      throw std::logic_error("CUDA would refuse this launch");
     constexpr std::size_t stack_bytes = 32 << 10;
     const std::unique_ptr<char[]> stacks(new char[width * stack_bytes]);
     thread_body = [&] { kernel(arguments...); };

@@ -24,7 +24,8 @@ class Replay {
     arguments.resize(word());
     for (auto& argument : arguments) {
       const kanops::Index buffer = word();
-      argument = word() + (buffer < 0 ? 0 : reinterpret_cast<kanops::Index>(buffers_[buffer].data()));
+      argument =
+          word() + (buffer < 0 ? 0 : reinterpret_cast<kanops::Index>(buffers_[buffer].data()));
     }
   }
 

@@ -1,0 +1,149 @@
+"""The tables and the chart of docs/performance.md, from results/speed.json."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+Table = list[dict[str, Any]]
+RUN = json.loads((Path(__file__).parent / "results" / "speed.json").read_text())
+HEADLINE = (
+    "grid 5, 448 × 96 → 720",
+    "grid 5, 4096",
+    "grid 32, 4096",
+    "Jacobi",
+    "mexican_hat",
+    "16384 × 8",
+    "forward, 1 × 96",
+)
+
+
+def case(words: str) -> dict[str, Any]:
+    return next(c for c in RUN["cases"] if words in c["title"])
+
+
+def _named(found: dict[str, Any], name: str) -> dict[str, Any] | None:
+    return next((c for c in found["contestants"] if c["name"].startswith(name)), None)
+
+
+def _best_peer(found: dict[str, Any]) -> dict[str, Any] | None:
+    return min(
+        (c for c in found["contestants"] if c["role"] == "peer"),
+        key=lambda c: c["step"],
+        default=None,
+    )
+
+
+def _ms(contestant: dict[str, Any]) -> str:
+    value = 1e3 * contestant["step"]
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _layer_cases() -> list[dict[str, Any]]:
+    return [c for c in RUN["cases"] if _named(c, "MLP")]
+
+
+def _row(found: dict[str, Any]) -> dict[str, Any]:
+    ours, peer, linear, mlp = (
+        found["contestants"][0],
+        _best_peer(found),
+        _named(found, "nn.Linear"),
+        _named(found, "MLP"),
+    )
+    assert peer and linear and mlp
+    return {
+        "Case": found["title"],
+        "Ours, ms": _ms(ours),
+        "Best peer, ms": f"{_ms(peer)} ({peer['name']})",
+        "Speed-up": f"{peer['step'] / ours['step']:.1f} ×",
+        "Our time over `nn.Linear`'s": f"{ours['step'] / linear['step']:.1f} ×",
+        "Over an equal-size MLP's": f"{ours['step'] / mlp['step']:.2f} ×",
+        "FMA peak": f"{found['flops'] / ours['step'] / found['fma_peak']:.0%}"
+        if found["fma_peak"]
+        else "",
+    }
+
+
+def layers() -> Table:
+    return [_row(found) for found in _layer_cases()]
+
+
+def headline() -> Table:
+    return [
+        {key: _row(case(words))[key] for key in ("Case", "Speed-up", "Our time over `nn.Linear`'s")}
+        for words in HEADLINE
+    ]
+
+
+def relative() -> Table:
+    """Contestants that are neither the best peer nor an MLP."""
+    wanted = ("kanops,", "Wav-KAN", "neuralforecast")
+    return [
+        {
+            "Case": found["title"],
+            "Ours, ms": _ms(ours),
+            "Beside": other["name"],
+            "Its time over ours": f"{other['step'] / ours['step']:.2f} ×",
+        }
+        for found in RUN["cases"]
+        for ours, *others in [found["contestants"]]
+        for other in others
+        if other["name"].startswith(wanted)
+        and (other["name"] != "Wav-KAN, compiled")
+        and (other["name"] != "Wav-KAN" or "mexican" in found["title"])
+    ]
+
+
+def memory() -> Table:
+    names = {"kanops": "kanops.KANLinear"}
+    return [
+        {"Layer": f"`{names.get(c['name'], c['name'])}`", "Peak, MB": f"{c['peak'] / 2**20:.0f}"}
+        for c in case("Memory")["contestants"]
+    ]
+
+
+def models() -> Table:
+    return [
+        dict(zip(("Model", "Parameters"), train["name"].split(", "), strict=True))
+        | {
+            "Training steps/s": f"{1 / train['step']:.1f}",
+            "Forecasts/s": f"{1 / infer['step']:,.0f}",
+        }
+        for train, infer in zip(
+            case("Models, training")["contestants"],
+            case("Models, inference")["contestants"],
+            strict=True,
+        )
+    ]
+
+
+def hardware() -> Table:
+    return [
+        {
+            "Hardware": RUN["hardware"],
+            "FMA peak": f"{case('grid 5, 4096')['fma_peak'] / 1e9:.0f} GFLOP/s",
+        }
+    ]
+
+
+def draw_chart(path: Path) -> None:
+    cases = _layer_cases()[::-1]
+    figure = Figure(figsize=(8.5, 0.27 * len(cases) + 1), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="time over that of nn.Linear (less is better)")
+    ratios = [
+        [c["step"] / _named(f, "nn.Linear")["step"] for c in (f["contestants"][0], _best_peer(f))]
+        for f in cases
+    ]
+    titles = [found["title"] for found in cases]
+    axes.hlines(titles, *zip(*ratios, strict=True), color="#d1d9e0", zorder=0)
+    for column, (label, colour) in enumerate((("kanops", "#1f6feb"), ("best peer", "#d1780f"))):
+        axes.scatter([pair[column] for pair in ratios], titles, color=colour, label=label)
+    axes.axvline(1, color="#59636e", linewidth=1)
+    axes.xaxis.set_major_formatter("{x:g} ×")
+    axes.margins(y=0.02)
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+TABLES = {f.__name__: f for f in (layers, headline, relative, memory, models, hardware)}

@@ -1,0 +1,36 @@
+"""The measurements of the docs that are neither a timing race nor an accuracy cell.
+
+    python benchmarks/studies.py [NAME ...] --data-dir DIR
+
+Each study gives a table, which is stored in results/studies.json.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import forecast_studies
+import interpret_studies
+
+RESULTS = Path(__file__).parent / "results" / "studies.json"
+STUDIES = {
+    study.__name__: study
+    for module in (forecast_studies, interpret_studies)
+    for study in module.STUDIES
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"all by default: {', '.join(STUDIES)}")
+    parser.add_argument("--data-dir", type=Path)
+    arguments = parser.parse_args()
+    for name in arguments.names or STUDIES:
+        table = STUDIES[name](arguments.data_dir)
+        print(name, *table, sep="\n  ", flush=True)
+        stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+        RESULTS.write_text(json.dumps(stored | {name: table}, indent=1, ensure_ascii=False) + "\n")
+
+
+if __name__ == "__main__":
+    main()
