@@ -3,7 +3,7 @@
 try:
     from kanops.forecast.drift import detect_drift
     from kanops.forecast.forecaster import Forecaster
-    from kanops.forecast.reading.series import read_series
+    from kanops.forecast.reading.reader import read_series
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"kanops.forecast needs {error.name}. In the kanops checkout, run: pip install "

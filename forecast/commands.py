@@ -22,7 +22,8 @@ from kanops.forecast.fitting import usable_device
 from kanops.forecast.forecaster import Forecaster
 from kanops.forecast.intervals import checked_levels
 from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.series import Series, read
+from kanops.forecast.reading.reader import read
+from kanops.forecast.reading.series import Series
 from kanops.forecast.reading.timeline import Timeline
 from kanops.forecast.training import Session, rank_and_size
 

@@ -14,7 +14,8 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from kanops.forecast.reading.series import Series, read_series
+from kanops.forecast.reading.reader import read_series
+from kanops.forecast.reading.series import Series
 from kanops.interpret import formula, prune, symbolize
 from kanops.nn.base import whole_number
 from kanops.nn.spline import KANLinear

@@ -18,7 +18,8 @@ from kanops.forecast.intervals import SPREAD_ROWS, Calibration, checked_levels
 from kanops.forecast.panel import Layout, Panel, Part, shortest_length, split
 from kanops.forecast.presets import PRESETS, Preset, preset
 from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.series import Series, read
+from kanops.forecast.reading.reader import read
+from kanops.forecast.reading.series import Series
 from kanops.forecast.storage import State
 from kanops.forecast.training import Session, agree, rank_and_size
 from kanops.models.base import ForecastModel

@@ -35,6 +35,14 @@ class ForecastModel(nn.Module):
         """What training adds to the forecast's loss, from the last forward pass."""
         return self.balance_weight * balance_loss(self) if self.balance_weight else torch.zeros(())
 
+    def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
+        """For the report, by the start of a layer's name: what its inputs are, and which layers'
+        outputs are the steps ahead."""
+        return {}, []
+
+    def _lags(self) -> list[str]:
+        return [f"lag {lag}" for lag in range(self.lookback, 0, -1)]
+
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         raise NotImplementedError
 

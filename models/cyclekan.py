@@ -132,6 +132,14 @@ class CycleKAN(ForecastModel):
         targets = (y.mT - level - scale * future).flatten(0, 1).double()
         self.linear.weight.copy_(_ridge(inputs, targets).T)
 
+    def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
+        names = [*self._lags(), "window scale", *(f"series code {n}" for n in range(_EMBEDDING))]
+        names += ["window level"] * self.see_level
+        names += [f"{f} of cycle {c.period}" for c in self._cycles() for f in ("cos", "sin")]
+        if self.mixing is not None:
+            names += [f"other series, stretch {n}" for n in range(self.pooling.shape[1])]
+        return {"correction.0": names}, ["correction.2"]
+
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         values, level, scale = self.revin(x)
         past, future = self._cycle_sum(x, start)

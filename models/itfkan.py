@@ -163,6 +163,10 @@ class ITFKAN(ForecastModel):
             * sum((m.weight.square().sum() for m in layers), torch.zeros(()))
         )
 
+    def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
+        layers = (f"{kan}_kan.{n}" for kan in ("trend", "seasonal") for n in ("first", "injected"))
+        return dict.fromkeys(layers, self._lags()), []
+
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)
         trend = window.values @ self.smoother

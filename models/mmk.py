@@ -74,6 +74,9 @@ class MMK(ForecastModel):
             h = (h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt()
         _pre_sample(self.head, h)
 
+    def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
+        return {"blocks.0." if len(self.blocks) else "head": self._lags()}, ["head"]
+
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)
         shape = self.head(self.blocks(window.values.flatten(0, 1))).unflatten(0, x.shape[:2])

@@ -46,6 +46,9 @@ class RMoK(ForecastModel):
         nn.init.constant_(expert.norm.weight, 0.3)
         return expert
 
+    def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
+        return {"mixture": self._lags()}, ["mixture"]
+
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)
         shape = self.mixture(self.dropout(window.values))

@@ -63,6 +63,7 @@ def find_periods(series: Tensor, most: int = 3) -> list[int]:
         score = autocorrelation(steps).mean(0)[1:longest]
         peaks = (score.argsort(descending=True)[:24] + 2).tolist()
         near = {p // d + e for p in peaks[:8] for d in (1, 2, 3) for e in (-1, 0, 1)}
+        near |= {d for p in peaks[:8] for d in range(2, p) if p % d == 0}
         candidates = {*peaks, *near, *(7 * p for p in periods)} - set(periods)
         gains = {p: _gain(steps, p) for p in sorted(candidates) if 2 <= p <= longest}
         best = max(gains.values(), default=0)

@@ -18,6 +18,9 @@ class TKAN(ForecastModel):
         super().__init__(lookback, horizon, channels)
         self.kan = KAN([lookback, hidden, horizon], grid_size, grid_range=_STANDARDISED)
 
+    def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
+        return {"kan.layers.0": self._lags()}, ["kan.layers.1"]
+
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         return {"KAN": self.kan(x)}
 

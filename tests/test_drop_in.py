@@ -197,7 +197,7 @@ def test_in_place_edits_are_seen(module, x):
 
 def test_lbfgs(build, x, dy):
     module = build()
-    optimizer = torch.optim.LBFGS(module.parameters(), line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS(module.parameters(), max_iter=100, line_search_fn="strong_wolfe")
 
     def closure():
         optimizer.zero_grad()

@@ -59,6 +59,7 @@ SAME = {
         sep=";", float_format=lambda v: f"{v:,.2f}".translate(str.maketrans(",.", ".,"))
     ),
     "swiss thousands": csv(float_format=lambda v: f"{v:,.2f}".replace(",", "'")),
+    "full-width digits": TEXT.replace("1200.0", "１２００．０"),
     "percent": csv(float_format="{}%".format),
     "suffixes": csv(float_format=lambda v: f"{v / 1e3:.8f}K" if v > 0 else f"{v / 1e6:.10f}M"),
     "accounting": csv(float_format=lambda v: f"${v:,.2f}" if v > 0 else f"(${-v})"),
@@ -153,6 +154,12 @@ def test_missing_values(read, code):
     assert summary["means"]["temp"] == pytest.approx(CLEAN["temp"].drop(range(3, 31)).mean())
 
 
+def test_blank_rows_to_come_are_not_history(read):
+    series = read(TEXT + "2024-01-14 00:00:00,,\n2024-01-14 06:00:00,NA,\n")
+    assert_clean(series)
+    assert "2 rows with no values at the end" in series.notes[0]
+
+
 def test_a_round_value_among_its_like_is_no_sentinel(read):
     assert read("y\n" + "\n".join(map(str, [*range(-200, 999, 37), 999]))).summary()["missing"] == {
         "y": 0
@@ -239,6 +246,8 @@ def test_ambiguity_names_the_flag_that_settles_it(read, flag):
         (TEXT.replace("1200.0", "1,200.0", 1), "line 2 has more numbers"),
         (TEXT.replace("1200.0", '"1200', 1), "never closed"),
         (gzip.compress(TEXT.encode())[:99], "damaged gzip"),
+        ("date,y\n2020-01-01,about 5\n2020-01-02,6\n2020-01-03,7", "line 2: 'about 5'"),
+        (csv(CLEAN.assign(site="é")).encode() + b"\xe9", "line 62 has a byte"),
         (b"PK\x03\x04 nothing", "xlsx"),
         (b"PAR1 nothing", "Parquet"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "text"),

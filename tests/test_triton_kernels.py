@@ -89,6 +89,20 @@ def test_nan_spoils_only_its_row(name):
         assert module(x).isnan().tolist() == [[row == 1] * 3 for row in range(4)]
 
 
+@pytest.mark.parametrize(("setting", "precision"), [("highest", "ieee"), ("high", "tf32")])
+def test_products_follow_torchs_tf32_setting(setting, precision):
+    from kanops.triton_kernels import tiling
+
+    layer = make("taylor").to(DEVICE)
+    torch.set_float32_matmul_precision(setting)
+    try:
+        with kanops.backend("triton"), mock.patch.object(tiling, "launch") as launch:
+            layer(torch.zeros(2, 5, device=DEVICE))
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert launch.call_args.args[3]["PRECISION"] == ("ieee" if torch.version.hip else precision)
+
+
 def test_routing():
     assert_routes_like_reference(backends.load("triton"), DEVICE)
 

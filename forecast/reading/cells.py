@@ -105,7 +105,14 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding is None:
         try:
             return data.decode("utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            lenient = data.decode("utf-8", "replace")
+            if len(re.findall("[^\0-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise ValueError(
+                    f"line {line} has a byte that is not UTF-8, as the rest of the file is. "
+                    "Correct it, or pass --encoding"
+                ) from error
             encoding = _guess_code_page(data)
             notes.append(
                 f"the text is not UTF-8; read it as {encoding} (--encoding overrides that)"

@@ -16,6 +16,11 @@ _SUMMARY = re.compile(
     r"|minimum|maximum|count|итого|合计|合計)\b.{0,20}",
     re.IGNORECASE,
 )
+_REMARK = re.compile(r"#.+|.*:")
+_UNIT = re.compile(
+    r"|-|units?|[(\[].*[)\]]|.{0,4}[°%/$€£].{0,5}|[kMG]?Wh?|k?g|[kmc]?m|[ymdh:/. -]{6,}",
+    re.IGNORECASE,
+)
 
 
 def _is_value(cell: object) -> bool:
@@ -48,61 +53,40 @@ def _first_data_row(patterns: list[str]) -> int:
 
     def is_data(pattern: str) -> bool:
         own = [pattern[n] for n in valued]
-        return "v" in own and own[0] != "t" and own.count("t") <= own.count("v") // 2
+        # One bad cell must not turn the first row into a title: it is to be reported.
+        return "v" in own and own[0] != "t" and own.count("t") <= max(1, own.count("v") // 2)
 
     # A lone line of values among the titles, such as an export date, does not start the table.
     flags = [*map(is_data, patterns), True]
     first = next((n for n, pair in enumerate(pairwise(flags)) if all(pair)), 0)
+    # Short lines of metadata can pass for data, until a full header follows them.
     for n in range(first + 1, min(len(patterns) // 2, first + 30)):
-        if (
-            not flags[n]
-            and " " not in patterns[n]
-            and any(" " in p for p in patterns[first:n])
-            and patterns[n].count("t") == len(columns) > 2
-        ):
+        full_header = patterns[n].count("t") == len(columns) > 2
+        if full_header and any(" " in pattern for pattern in patterns[first:n]):
             first = n + 1
     return first
 
 
 def _header_row(head: np.ndarray, patterns: list[str], first: int) -> int | None:
-    """The first of the full rows just above the data; those after it give units."""
+    """Of the full rows just above the data, the first that does not give units."""
     filled = [sum(cell != "" for cell in row) for row in head[:first]]
-    wide = max(len(p.replace(" ", "")) for p in patterns[first : first + 20])
-    start = first
-    while (
-        start > max(0, first - 3)
-        and filled[start - 1]
-        and (start == first or filled[start - 1] > max(wide // 2, 1))
-    ):
-        start -= 1
-    named = [n for n in range(start, first) if filled[n] >= min(wide, max(filled[start:first])) - 1]
-    texty = [
-        n
-        for n in named
-        if "v" not in patterns[n]
-        and not head[n][0].startswith("#")
-        and not head[n][0].endswith(":")
-    ] or named[-1:]
-    if len(texty) > 1 and wide <= 2:  # "Source, somewhere" is as wide as such a header
-        return texty[-2] if _looks_like_units(head[texty[-1]]) else texty[-1]
-    return max(
-        texty,
-        key=lambda n: (len(set(head[n]) - {""}) + (not _looks_like_units(head[n])), -n),
-        default=None,
-    )
+    width = max(len(pattern.replace(" ", "")) for pattern in patterns[first : first + 20])
+    above = list(range(first))[-1:]
+    while 0 < len(above) < 3 and above[0] and filled[above[0] - 1] > max(width // 2, 1):
+        above.insert(0, above[0] - 1)
+    full = [n for n in above if filled[n] >= min(width, max(filled[m] for m in above)) - 1]
+    wordy = [n for n in full if "v" not in patterns[n] and not _REMARK.fullmatch(head[n][0])]
+    if width <= 2:  # "Source, somewhere" is as wide as such a header, so the last row wins
+        wordy.reverse()
+
+    def merit(n: int) -> tuple[bool, int]:
+        return not _looks_like_units(head[n]), len(set(head[n]) - {""})
+
+    return max(wordy or full[-1:], key=merit, default=None)
 
 
 def _looks_like_units(row: np.ndarray) -> bool:
-    units = [
-        c
-        for c in row
-        if re.fullmatch(
-            r"|-|units?|[(\[].*[)\]]|.{0,4}[°%/$€£].{0,5}|[kMG]?Wh?|k?g|[kmc]?m|[ymdh:/. -]{6,}",
-            str(c),
-            re.I,
-        )
-    ]
-    return len(units) > len(row) / 2
+    return sum(bool(_UNIT.fullmatch(str(cell))) for cell in row) > len(row) / 2
 
 
 def _unique(names: list[str]) -> list[str]:
@@ -154,9 +138,8 @@ def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> p
 
 def _without_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -> pd.DataFrame:
     label = body.iloc[:, 0].astype(str)
-    unwanted = (body == names).all(axis=1) | label.str.startswith("#") & (
-        label.str.lower() != "#n/a"
-    ) & body.shape[1].__gt__(1) & body.iloc[:, -1].eq("")
+    comment = label.str.startswith("#") & ~label.str.lower().isin(MISSING)
+    unwanted = (body == names).all(axis=1) | (comment & body.iloc[:, -1].eq(""))
     summary = label.str.fullmatch(_SUMMARY)
     if summary.any():  # but a series may be called "Total"
         first_is_text = sum(map(_is_value, label.iloc[:50])) < min(25, len(label) / 2)

@@ -68,16 +68,11 @@ class Spelt:
         self.text = cells.where(is_text, "").astype(object)
         self.native = pd.to_numeric(cells.where(~is_text), errors="coerce").astype(float)
         self.blank = cells.isna() | (is_text & self.text.str.strip().str.lower().isin(missing))
-        plain = self.text.str.fullmatch(r"-?\d[\d.]*")
-        self.parts = (
-            self.text[~plain]
-            .str.strip()
-            .str.extract(f"^{NUMBER_LIKE.pattern}$")
-            .reindex(cells.index)
-        )
-        self.negative = self.text.str.startswith("-") | self.parts[
-            ["sign", "late_sign", "trailing", "open"]
-        ].isin([*"-−–("]).any(axis=1)
+        plain = self.text.str.fullmatch(r"-?[0-9][0-9.]*")
+        fancy = self.text[~plain].str.normalize("NFKC").str.strip()
+        self.parts = fancy.str.extract(f"^{NUMBER_LIKE.pattern}$").reindex(cells.index)
+        signs = self.parts[["sign", "late_sign", "trailing", "open"]]
+        self.negative = self.text.str.startswith("-") | signs.isin([*"-−–("]).any(axis=1)
         digits = (
             self.parts["digits"]
             .astype(object)
@@ -176,29 +171,42 @@ def _without_sentinels(
     return np.where(np.isin(values, codes) | np.isinf(values), np.nan, values)
 
 
+def _plain_floats(column: pd.Series) -> np.ndarray | None:
+    """The quick way, for a column that Python itself can read."""
+    cells = column.to_numpy(object, na_value=np.nan)
+    try:
+        return np.where(cells == "", np.nan, cells).astype(float)
+    except (ValueError, TypeError):
+        return None
+
+
+def _parsed(
+    table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool
+) -> dict[str, np.ndarray]:
+    """The columns of text that hold numbers."""
+    missing = MISSING | {m.lower() for m in options.missing or ()}
+    plain = {n: values for n in table if (values := _plain_floats(table[n])) is not None}
+    spelt = {n: Spelt(table[n], missing) for n in table if n not in plain}
+    spelt = {n: column for n, column in spelt.items() if column.is_numeric()}
+    # Where commas are about, a point may be a thousands separator.
+    commas = any(column.digits.str.contains(",").any() for column in spelt.values())
+    if commas or semicolons or options.decimal == ",":
+        spelt |= {n: column for n in plain if (column := Spelt(table[n], missing)).is_numeric()}
+    in_file = set().union(*(column.certain_marks() for column in spelt.values()))
+    if (options.decimal or "".join(in_file)) == ",":
+        notes.append("the decimal mark is a comma")
+    for name, column in spelt.items():
+        mark = options.decimal or _decimal_mark(column, in_file, semicolons)
+        plain[name] = column.values(mark, notes)
+    return plain
+
+
 def numeric_columns(
     table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool
 ) -> pd.DataFrame:
     """The columns that hold numbers, as floats with NaN for what is missing."""
-    missing = MISSING | {m.lower() for m in options.missing or ()}
-    typed = [n for n in table if pd.api.types.is_numeric_dtype(table[n])]
-    dated = [n for n in table if table[n].dtype.kind in "Mm"]
-    spelt = {n: Spelt(table[n], missing) for n in table if n not in typed + dated}
-    spelt = {n: column for n, column in spelt.items() if column.is_numeric()}
-    in_file = set().union(*(column.certain_marks() for column in spelt.values()))
-    if (options.decimal or "".join(in_file)) == ",":
-        notes.append("the decimal mark is a comma")
-    columns = {}
-    for name in map(str, table):
-        if name in spelt:
-            values = spelt[name].values(
-                options.decimal or _decimal_mark(spelt[name], in_file, semicolons), notes
-            )
-        elif name in typed:
-            values = table[name].to_numpy(float, na_value=np.nan)
-        else:
-            continue
-        values = _without_sentinels(values, name, options, notes)
-        if not np.isnan(values).all():
-            columns[name] = values
-    return pd.DataFrame(columns, index=table.index)
+    kinds = {name: dtype.kind for name, dtype in table.dtypes.items()}
+    found = {n: table[n].to_numpy(float, na_value=np.nan) for n in table if kinds[n] in "fiub"}
+    found |= _parsed(table[[n for n in table if kinds[n] in "OU"]], options, notes, semicolons)
+    columns = {n: _without_sentinels(found[n], n, options, notes) for n in table if n in found}
+    return pd.DataFrame({n: v for n, v in columns.items() if not np.isnan(v).all()}, table.index)

@@ -155,24 +155,34 @@ def _named_spacing(alias: str) -> tuple[str, int]:
     raise ValueError(f"--frequency must be like 15min, h, D, B, W, MS, QS or YS; got {alias!r}")
 
 
+def _rounded_step(nanoseconds: float) -> int:
+    """In the largest of hours, minutes, seconds and milliseconds that is within 5% of it."""
+    for unit in (3600 * 10**9, 60 * 10**9, 10**9, 10**6):
+        step = round(nanoseconds / unit) * unit
+        if abs(step - nanoseconds) < 0.05 * nanoseconds:
+            return step
+    return round(nanoseconds)
+
+
 def _spacing(time: pd.Series, series: np.ndarray) -> tuple[str, int]:
     gaps = _gaps(Timeline("nanosecond").units(time), series)
-    typical = float(np.quantile(gaps, 0.25, method="lower")) / _DAY
-    if typical < 0.9:
-        if np.mean(gaps == _commonest(gaps)) < 0.3:  # a logger's clock jitters
-            coarse = next(
-                u
-                for u in (3600e9, 60e9, 1e9, 1e6, 1)
-                if np.median(gaps) >= 0.95 * u
-                and (u == 1 or abs(round(np.median(gaps) / u) * u / np.median(gaps) - 1) < 0.05)
-            )
-            return "nanosecond", int(round(np.median(gaps) / coarse) * coarse)
-        return "nanosecond", _commonest(gaps)
+    typical_days = float(np.quantile(gaps, 0.25, method="lower")) / _DAY
+    if typical_days < 0.9:
+        jitters = np.mean(gaps == _commonest(gaps)) < 0.3  # as a logger's clock does
+        return "nanosecond", _rounded_step(float(np.median(gaps))) if jitters else _commonest(gaps)
     days = _gaps(Timeline("day").units(time), series)
-    if typical >= 26 and (days % 7).any() | (typical > 360):
+    whole_weeks = not (days % 7).any()
+    if typical_days > 360 or (typical_days >= 26 and not whole_weeks):
         return "month", _commonest(_gaps(Timeline("month").units(time), series))
     weekdays = _commonest(days) == 1 and (time.dt.dayofweek < 5).all() and (days > 2).any()
     return ("weekday", 1) if weekdays else ("day", _commonest(days))
+
+
+def _day_of_month(local: pd.Series) -> int:
+    """31 for month ends, and for last business days."""
+    days = local.dt.day
+    near_end = (local.dt.days_in_month - days <= 3).all() and days.nunique() > 1
+    return 31 if near_end or local.dt.is_month_end.all() else _commonest(days.to_numpy())
 
 
 def find_timeline(time: pd.Series, series: np.ndarray, alias: str | None) -> Timeline:
@@ -180,30 +190,19 @@ def find_timeline(time: pd.Series, series: np.ndarray, alias: str | None) -> Tim
     if time.dtype.kind != "M":
         gaps = _gaps(time.to_numpy(float), series)
         if (time % 1 == 0).all():
-            return Timeline(
-                "number", _commonest(gaps), _commonest(time.to_numpy() % _commonest(gaps))
-            )
+            size = _commonest(gaps)
+            return Timeline("number", size, _commonest(time.to_numpy() % size))
         return Timeline("number", float(f"{np.median(gaps):.9g}"), float(time.min()))
     unit, size = _named_spacing(alias) if alias else _spacing(time, series)
     zone = _zone_name(time)
     phases = Timeline(unit, zone=zone).units(time) % size
     anchor = _commonest(phases)
     if unit == "nanosecond":
-        on_anchor = np.mean(phases == anchor) > 0.5
-        return Timeline(
-            unit,
-            size,
-            anchor
-            if on_anchor or (np.median(np.minimum(phases, size - phases)) > size / 10 and not alias)
-            else 0,
-            zone=zone,
-        )
+        scattered = np.mean(phases == anchor) <= 0.5
+        near_round_times = np.median(np.minimum(phases, size - phases)) <= size / 10
+        if scattered and (alias or near_round_times):
+            anchor = 0
+        return Timeline(unit, size, anchor, zone=zone)
     local = time.dt.tz_localize(None)
-    day = (
-        31
-        if (local.dt.days_in_month - local.dt.day <= 3).all()
-        and local.dt.day.nunique() + local.dt.is_month_end.all() > 1
-        else _commonest(local.dt.day.to_numpy())
-    )
     clock = _commonest(local.to_numpy("datetime64[ns]").astype(np.int64) % _DAY)
-    return Timeline(unit, size, anchor, day if unit == "month" else 1, clock, zone)
+    return Timeline(unit, size, anchor, _day_of_month(local) if unit == "month" else 1, clock, zone)

@@ -1,6 +1,7 @@
 """What the report shows, as plain data."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from torch import Tensor
 
 from kanops.forecast.forecaster import Forecaster
 from kanops.forecast.panel import Panel, Part
+from kanops.forecast.storage import State
 from kanops.forecast.windows import Batch
 from kanops.interpret import prune, views
 from kanops.interpret.attribution import input_importance
 from kanops.models.base import ForecastModel
 from kanops.nn.base import EdgeLayer
+
+Stage = dict[str, views.LayerCurves]  # every layer, at one epoch
 
 PRUNING_THRESHOLD = 0.01
 _MOST_SERIES = 40
@@ -66,79 +70,71 @@ def _series(forecaster: Forecaster, panel: Panel, lags: Tensor) -> list[dict[str
     return shown
 
 
-def _curve(curve: views.Curve, fit: tuple[str, float]) -> dict[str, Any]:
-    ends = _short(curve.x[[0, -1]])
-    return {
-        "input": curve.input,
-        "x": ends,
-        "y": _short(curve.y, 3),
-        "formula": fit[0],
-        "r2": round(fit[1], 3),
-    }
+class _Drawing:
+    """Turns curves into what the page draws, with the model's names for inputs and outputs."""
+
+    def __init__(self, network: ForecastModel) -> None:
+        self.inputs, self.last_layers = network._labels()
+
+    def _edge(self, curve: views.Curve, formula: str, r2: float) -> dict[str, Any]:
+        names = next((v for k, v in self.inputs.items() if curve.layer.startswith(k)), None)
+        edge = {"input": curve.input, "x": _short(curve.x[[0, -1]]), "y": _short(curve.y, 3)}
+        edge |= {"formula": formula, "r2": round(r2, 3)}
+        return edge | ({"source": names[curve.input]} if names else {})
+
+    def edges(self, curves: list[views.Curve], rounds: int) -> Iterator[dict[str, Any]]:
+        fits = views.curve_formulas(curves, rounds)
+        return (self._edge(curve, *fit) for curve, fit in zip(curves, fits, strict=True))
+
+    def target(self, curve: views.Curve) -> str:
+        ahead = curve.layer.startswith(tuple(self.last_layers))
+        return f"step {curve.output + 1} ahead" if ahead else f"node {curve.output}"
 
 
-def _paths(
-    network: ForecastModel, curves: dict[str, views.LayerCurves]
-) -> list[list[dict[str, Any]]]:
-    paths = views.strongest_paths(network, curves)
-    fits = iter(views.curve_formulas([curve for path in paths for curve in path]))
+def _paths(network: ForecastModel, curves: Stage) -> list[list[dict[str, Any]]]:
+    paths, drawing = views.strongest_paths(network, curves), _Drawing(network)
+    drawn = drawing.edges([curve for path in paths for curve in path], rounds=6)
     return [
-        [_curve(c, next(fits)) | {"layer": c.layer, "output": c.output} for c in path]
-        for path in paths
+        [next(drawn) | {"layer": c.layer, "target": drawing.target(c)} for c in p] for p in paths
     ]
 
 
-def _explorer(
-    forecaster: Forecaster, sample: Batch, final: dict[str, views.LayerCurves]
-) -> dict[str, Any]:
+def _snapshot_curves(state: State, epoch: int, sample: Batch) -> Stage:
+    network = copy.deepcopy(state.network)
+    for layer in network.modules():
+        if isinstance(layer, EdgeLayer):  # pruning may have come later than this epoch
+            layer.edge_mask = None
+    network.load_state_dict(state.snapshots[epoch])
+    return views.layer_curves(network, (sample.x, sample.start))
+
+
+def _strongest(strength: Tensor, count: int) -> list[int]:
+    return sorted(strength.argsort(descending=True)[:count].tolist())
+
+
+def _explorer(state: State, sample: Batch, final: Stage) -> dict[str, Any]:
     """The strongest edges into each layer's strongest nodes, through the epochs."""
-    state = forecaster._state
-    epochs = np.unique(
-        np.linspace(0, len(state.snapshots) - 1, min(len(state.snapshots), _MOST_EPOCHS))
-        .round()
-        .astype(int)
-    ).tolist()
-    stages = [] if epochs else [final]
-    for epoch in epochs:
-        network = copy.deepcopy(state.network)
-        for layer in network.modules():
-            if isinstance(layer, EdgeLayer):  # pruning may have come later than this epoch
-                layer.edge_mask = None
-        network.load_state_dict(state.snapshots[epoch])
-        stages.append(views.layer_curves(network, (sample.x, sample.start)))
-    last = {
-        name: curves
-        for name, curves in stages[-1].items()
-        if all(name in stage for stage in stages)
-    }
-    nodes = max(1, _EXPLORED_CURVES // (len(stages) * max(len(last), 1) * _EDGES_PER_NODE))
-    edges = {
-        name: {
-            o: sorted(layer.strength[o].argsort(descending=True)[:_EDGES_PER_NODE].tolist())
-            for o in sorted(layer.strength.sum(1).argsort(descending=True)[:nodes].tolist())
-        }
-        for name, layer in last.items()
-    }
-    chosen = [
-        stage[name].curve(o, i)
-        for name, own in edges.items()
-        for o, inputs in own.items()
-        for stage in stages
-        for i in inputs
-    ]
-    drawn = iter(map(_curve, chosen, views.curve_formulas(chosen, rounds=3)))
-    layers = [
+    count = len(state.snapshots)
+    epochs = np.linspace(0, count - 1, min(count, _MOST_EPOCHS)).round().astype(int).tolist()
+    stages = [_snapshot_curves(state, epoch, sample) for epoch in epochs] or [final]
+    layers = [c for name, c in stages[-1].items() if all(name in stage for stage in stages)]
+    nodes = max(1, _EXPLORED_CURVES // (len(stages) * max(len(layers), 1) * _EDGES_PER_NODE))
+    shown, curves = [], []
+    for layer in layers:
+        outputs = _strongest(layer.strength.sum(1), nodes)
+        edges = {o: _strongest(layer.strength[o], _EDGES_PER_NODE) for o in outputs}
+        curves += [s[layer.name].curve(o, i) for o in edges for s in stages for i in edges[o]]
+        shown.append((layer, edges))
+    drawn = _Drawing(state.network).edges(curves, rounds=3)
+    described = [
         {
-            "name": name,
-            "outputs": len(last[name].strength),
-            "inputs": last[name].strength.shape[1],
-            "nodes": {
-                o: [[next(drawn) for _ in inputs] for _ in stages] for o, inputs in own.items()
-            },
+            "name": layer.name,
+            "inputs": layer.strength.shape[1],
+            "nodes": {o: [[next(drawn) for _ in edges[o]] for _ in stages] for o in edges},
         }
-        for name, own in edges.items()
+        for layer, edges in shown
     ]
-    return {"epochs": epochs, "validation": _short(state.validation), "layers": layers}
+    return {"epochs": epochs, "validation": _short(state.validation), "layers": described}
 
 
 def gather(forecaster: Forecaster) -> dict[str, Any]:
@@ -175,5 +171,5 @@ def gather(forecaster: Forecaster) -> dict[str, Any]:
         curves = views.layer_curves(network, x)
         content["pruning"] = prune(copy.deepcopy(network), x, PRUNING_THRESHOLD).rows
         content["paths"] = _paths(network, curves)
-        content["explorer"] = _explorer(forecaster, sample, curves)
+        content["explorer"] = _explorer(state, sample, curves)
     return content

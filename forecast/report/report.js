@@ -52,7 +52,7 @@ function showPaths() {
   const figures = report.paths.flat().map((edge, n) => {
     if (n % 2 === 0) row = add(byId("paths"), "div", { className: "pair" });
     const figure = add(row, "figure");
-    const caption = add(figure, "figcaption", { textContent: `${edge.layer}: input ${edge.input} → node ${edge.output}` });
+    const caption = add(figure, "figcaption", { textContent: `${edge.layer}: ${edge.source ?? `node ${edge.input}`} → ${edge.target}` });
     add(caption, "code", { textContent: `${edge.formula}   (R² ${edge.r2})` });
     return [add(figure, "div", { className: "chart" }), edge];
   });
@@ -90,12 +90,12 @@ function showNode() {
   const values = stages.flat().flatMap((edge) => edge.y);
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const range = [low - 0.05 * (high - low) - 1e-9, high + 0.05 * (high - low) + 1e-9];
-  draw("edges", stages[stage].map((edge) => curveLine(edge, `x${edge.input}`)), { xaxis: titled("input"), yaxis: { range }, showlegend: true });
+  draw("edges", stages[stage].map((edge) => curveLine(edge, `x${edge.input}${edge.source ? `: ${edge.source}` : ""}`)), { xaxis: titled("input"), yaxis: { range }, showlegend: true });
 
   byId("formulas").replaceChildren();
   stages[stage].forEach((edge, n) => {
     const text = `${edge.formula.replace(/·x\b/g, `·x${edge.input}`)}   (R² ${edge.r2})`;
-    add(byId("formulas"), "li", { textContent: `${n ? "+" : `y${byId("node").value} ≈`} ${text}` }).style.color = COLOURS[n];
+    add(byId("formulas"), "li", { textContent: `${n ? "+" : `y${byId("node").value} ≈`} ${text}`.replace("+ -", "− ") }).style.color = COLOURS[n];
   });
   const others = chosenLayer.inputs - stages[stage].length;
   if (others) add(byId("formulas"), "li", { textContent: `+ ${others} weaker edges` });

@@ -63,6 +63,14 @@ def _layer_nodes(shadows: "Shadows", name: str, layer: SymbolicLayer, x: Tensor)
 
     rows, width = x.reshape(-1, math.prod(layer.input_shape)), layer.bias.numel()
 
+    def numeric_function(output: int, i: int) -> Any:
+        assert layer.numeric is not None
+        label = "_".join(["phi", *filter(None, name.split(".")), str(output), str(i)])
+        if label not in shadows.functions:  # SymPy wants one implementation for a name
+            edge = partial(_numeric_edge, layer.numeric, output * layer.in_features + i)
+            shadows.functions[label] = implemented_function(label, edge)
+        return shadows.functions[label]
+
     def build(n: int) -> Any:
         row, output = rows[n // width].tolist(), n % width
         parts = [number(layer.bias.flatten()[output].item())]
@@ -82,10 +90,7 @@ def _layer_nodes(shadows: "Shadows", name: str, layer: SymbolicLayer, x: Tensor)
                 .flatten()
                 .tolist()
             ):
-                label = "_".join(["phi", *filter(None, name.split(".")), str(output), str(i)])
-                phi = implemented_function(
-                    label, partial(_numeric_edge, layer.numeric, output * layer.in_features + i)
-                )
+                phi = numeric_function(output, i)
                 parts.append(
                     phi(
                         shadows.expression(

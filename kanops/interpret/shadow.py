@@ -57,6 +57,7 @@ class Shadows(TorchDispatchMode):
         self.of: WeakTensorKeyDictionary = WeakTensorKeyDictionary()
         self.recipes: list[Callable[[], Any]] = []
         self.built: dict[int, Any] = {}
+        self.functions: dict[str, Any] = {}
         self.paused = 0  # while a module that describes itself is running
 
     def expression(self, node: int) -> Any:

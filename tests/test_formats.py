@@ -1,0 +1,40 @@
+"""What earlier releases stored still opens and gives what it gave. Never regenerate these files."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from harness import MODULES
+from safetensors import safe_open
+from safetensors.torch import load_file
+
+import kanops
+from kanops.forecast import Forecaster
+
+FOLDER = Path(__file__).parent / "fixtures" / "format-1"
+BUILDERS = MODULES | {
+    "fastkan": lambda i, o: kanops.RBFKANLinear(i, o, layer_norm=True),
+    "batch-norm": lambda i, o: kanops.WaveletKANLinear(i, o, batch_norm=True),
+    "noisy-mixture": kanops.MixtureOfKAN,
+    "refined-and-pruned": lambda i, o: kanops.KAN([i, 4, o]),
+}
+with safe_open(FOLDER / "layers.safetensors", "pt") as file:
+    STORED = sorted({key.split("/")[0] for key in file.keys() if "/" in key})  # noqa: SIM118
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_state_dicts(name):
+    tensors = load_file(FOLDER / "layers.safetensors")
+    state = {key.split("/")[1]: t for key, t in tensors.items() if key.startswith(f"{name}/")}
+    expected, module = state.pop("output"), BUILDERS[name](3, 2).eval()
+    module.load_state_dict(state, strict=True)
+    torch.testing.assert_close(module(tensors["input"]), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("model-*")), ids=lambda path: path.stem)
+def test_saved_forecasters(path):
+    table = pd.read_csv(FOLDER / "forecasts.csv", parse_dates=["ds"], index_col="model")
+    expected, forecaster = table.loc[path.stem].reset_index(drop=True), Forecaster.load(path)
+    pd.testing.assert_frame_equal(forecaster.predict(), expected, check_dtype=False, rtol=1e-4)
+    assert forecaster.backtest()["unique_id"].tolist() == ["a", "b"]
