@@ -17,34 +17,37 @@ constexpr Real kRounder = kSingle ? 0x1.8p23 : 0x1.8p52;
 
 constexpr double taylor_term(double x, int n) { return n == 0 ? 1 : taylor_term(x, n - 1) * x / n; }
 
-// The sum over n = N..Last of ln(2)^n / n! * f^(n - N).
+// The sum over n = N..Last of ln(2)^n / n! * f^(n - N), two terms at a time: these kernels wait on
+// the length of this chain, not on the number of its operations.
 template <int N, int Last>
-KANOPS_INLINE Vec exp2_series(Vec f) {
-  constexpr Real term = taylor_term(kLn2, N);
-  if constexpr (N == Last)
-    return splat(term);
+KANOPS_INLINE Vec exp2_series(Vec f, Vec square) {
+  constexpr Real term = taylor_term(kLn2, N), next = taylor_term(kLn2, N + 1);
+  if constexpr (N + 1 >= Last)
+    return f * next + term;
   else
-    return exp2_series<N + 1, Last>(f) * f + term;
+    return exp2_series<N + 2, Last>(f, square) * square + (f * next + term);
 }
 
-// 2^x = power * (1 + f * series), for x below the overflow threshold. Underflow gives 0.
-struct Exp2 {
+// exp(-x * rate) = power * (1 + f * series), for x from 0. Underflow gives 0.
+struct Decay {
   Vec power, f, series;
 
-  KANOPS_INLINE explicit Exp2(Vec x) {
+  KANOPS_INLINE Decay(Vec x, Real rate) {
     constexpr int bias = kSingle ? 127 : 1023, mantissa = kSingle ? 23 : 52;
-    x = at_least(x, -bias);
-    const Vec rounded = x + (kRounder + bias);
-    f = x - (rounded - (kRounder + bias));
+    const Real to_exponent = -rate * kLog2E;
+    x = at_most(x, -bias / to_exponent);
+    const Vec rounded = x * to_exponent + (kRounder + bias);
+    f = x * to_exponent + ((kRounder + bias) - rounded);
     power = (Vec)((Bits)rounded << mantissa);
-    series = exp2_series<1, kSingle ? 6 : 13>(f);
+    series = exp2_series<1, kSingle ? 6 : 14>(f, f * f);
   }
-  KANOPS_INLINE Vec value() const { return power * (f * series + 1); }
-  KANOPS_INLINE Vec minus_one() const { return power * (f * series) + (power - 1); }
+  KANOPS_INLINE Vec minus_one() const { return power * f * series + (power - 1); }
 };
 
-// exp(-square * rate)
-KANOPS_INLINE Vec decay(Vec square, Real rate) { return Exp2(square * (-rate * kLog2E)).value(); }
+KANOPS_INLINE Vec decay(Vec x, Real rate) {
+  const Decay e(x, rate);
+  return e.power * e.f * e.series + e.power;
+}
 
 KANOPS_INLINE Vec sigmoid(Vec x) {
   const Vec small = decay(absolute(x), 1);
@@ -59,7 +62,7 @@ KANOPS_INLINE Vec silu_slope(Vec x) {
 }
 
 KANOPS_INLINE Vec tanh(Vec x) {
-  const Vec e = Exp2(absolute(x) * (-2 * kLog2E)).minus_one();
+  const Vec e = Decay(absolute(x), 2).minus_one();
   const Vec magnitude = -e / (e + 2);
   return x < 0 ? -magnitude : magnitude;
 }

@@ -62,7 +62,12 @@ KANOPS_INLINE Vec at_least(Vec v, Real bound) {
 #endif
   return splat(bound) > v ? splat(bound) : v;
 }
-KANOPS_INLINE Vec at_most(Vec v, Real bound) { return splat(bound) < v ? splat(bound) : v; }
+KANOPS_INLINE Vec at_most(Vec v, Real bound) {
+#if defined(__AVX2__) && KANOPS_VECTOR_BYTES == 32
+  if constexpr (kSingle) return (Vec)_mm256_min_ps((__m256)splat(bound), (__m256)v);
+#endif
+  return splat(bound) < v ? splat(bound) : v;
+}
 
 KANOPS_INLINE bool any(Mask mask) {
 #if defined(__AVX2__) && KANOPS_VECTOR_BYTES == 32
