@@ -57,6 +57,11 @@ PRESETS = {
     "seasonal-naive": Preset(baselines.SeasonalNaive),
 }
 
+# Where validation data clearly preferred another setting.
+_BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
+    ("cyclekan", "ETTm2"): {"shrinkage": 0.5},
+}
+
 # Each channel of a window is one row of the layers, so wide data take fewer windows a step.
 _CHANNELS_PER_BATCH = 8
 
@@ -69,4 +74,4 @@ def preset(model: str, channels: int, dataset: str = "") -> Preset:
     chosen = chosen.changed(batch=max(4, min(batch, batch * _CHANNELS_PER_BATCH // channels)))
     if dataset.startswith("M4") and chosen.recipe.optimizer != "lbfgs":
         chosen = chosen.changed(loss="smape", criterion="smape", batch=256, epochs=16, patience=5)
-    return chosen
+    return chosen.changed(**_BY_DATASET.get((model, dataset), {}))

@@ -19,6 +19,7 @@ _EMBEDDING = 8
 _MIXED_POINTS = 16
 _MIXING_RANK = 16
 _DEGREE = 3
+_LONG_SERIES = 20_000
 
 
 class Cycle(nn.Module):
@@ -58,10 +59,10 @@ class CycleKAN(ForecastModel):
     """forecast = level + cycles + linear part + KAN correction.
 
     The cycles are taken off the normalised window and added to the forecast. The correction
-    starts at zero. Beside what is left of the window it sees the window's level and scale, the
-    channel, the place in each cycle and a learned blend of the other channels' recent values.
-    `correction` is "kan", "mlp" (with as many parameters) or "none". With `periods`, forward needs
-    `start`.
+    starts at zero, and `shrinkage` weighs a penalty on its size. Beside what is left of the window
+    it sees the window's scale (and, with `see_level`, its level), the channel, the place in each
+    cycle and a learned blend of the other channels' recent values. `correction` is "kan", "mlp"
+    (with as many parameters) or "none". With `periods`, forward needs `start`.
     """
 
     pooling: Tensor
@@ -76,7 +77,8 @@ class CycleKAN(ForecastModel):
         experts: int = 1,
         dropout: float = 0.3,
         mix_channels: bool = True,
-        see_level: bool = True,
+        see_level: bool = False,
+        shrinkage: float = 1.0,
         correction: str = "kan",
     ) -> None:
         super().__init__(lookback, horizon, channels)
@@ -87,7 +89,8 @@ class CycleKAN(ForecastModel):
         self.revin = RevIN(channels, affine=False)
         self.cycles = nn.ModuleList(Cycle(period, channels) for period in periods)
         self.linear = nn.Linear(lookback, horizon, bias=False)
-        self.see_level = see_level
+        self.see_level, self.shrinkage = see_level, shrinkage
+        self._size_of_correction: Tensor | None = None
         self.correction: nn.Module | None = None
         self.mixing: nn.Module | None = None
         if correction == "none":
@@ -106,7 +109,9 @@ class CycleKAN(ForecastModel):
 
     @classmethod
     def settings_from(cls, series: Tensor, lookback: int) -> dict[str, Any]:
-        return {"periods": find_periods(series)}
+        """On a short series the level tells the date, and a free correction learns it by heart."""
+        free = {"see_level": True, "shrinkage": 0.0} if len(series) >= _LONG_SERIES else {}
+        return {"periods": find_periods(series)} | free
 
     def _cycles(self) -> list[Cycle]:
         return [cycle for cycle in self.cycles if isinstance(cycle, Cycle)]
@@ -156,8 +161,18 @@ class CycleKAN(ForecastModel):
                 features.append(cycle.phase(start).unsqueeze(1).expand(-1, self.channels, -1))
             if self.mixing is not None:
                 features.append(self.mixing((rest @ self.pooling).mT).mT)
-            parts["correction"] = scale * self.correction(torch.cat(features, -1))
+            correction = self.correction(torch.cat(features, -1))
+            parts["correction"] = scale * correction
+            shrunk = self.training and self.shrinkage
+            self._size_of_correction = (scale * correction.square()).mean() if shrunk else None
         return parts
+
+    def penalty(self) -> Tensor:
+        size = self._size_of_correction
+        return super().penalty() + (0 if size is None else self.shrinkage * size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_size_of_correction": None}
 
 
 def _ridge(inputs: Tensor, targets: Tensor) -> Tensor:

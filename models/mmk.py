@@ -12,6 +12,13 @@ from kanops.nn.mixture import MixtureOfKAN
 from kanops.nn.polynomial import PolynomialLayer, TaylorKANLinear
 from kanops.reference.layer import basis
 
+_REACH = 4.0  # in standard deviations
+
+
+def _bounded(h: Tensor) -> Tensor:
+    """Three stacked cubics would raise a lone spike to its 27th power."""
+    return _REACH * torch.tanh(h / _REACH)
+
 
 class MoKBlock(nn.Module):
     """Dropout(BatchNorm(h + MoK(h))). Where the width changes, h goes through a linear map."""
@@ -25,7 +32,7 @@ class MoKBlock(nn.Module):
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, h: Tensor) -> Tensor:
-        return self.dropout(self.norm(self.skip(h) + self.mixture(h)))
+        return self.dropout(_bounded(self.norm(self.skip(h) + self.mixture(h))))
 
 
 class MMK(ForecastModel):
@@ -33,7 +40,8 @@ class MMK(ForecastModel):
 
     The experts and widths are the authors': two cubic Taylor and two Jacobi experts of degree 4.
     The paper prints the pre-sampling variance as Var[F(x)] / Var[x]. Keeping the variance needs
-    its inverse, over the fan-in, and that is what `initialize` uses.
+    its inverse, over the fan-in, and that is what `initialize` uses. Unlike the paper's, each
+    block's output is softly bounded.
     """
 
     def __init__(
@@ -71,7 +79,7 @@ class MMK(ForecastModel):
             assert isinstance(block, MoKBlock)
             _pre_sample(block.mixture, h)
             h = block.skip(h) + block.mixture(h)
-            h = (h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt()
+            h = _bounded((h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt())
         _pre_sample(self.head, h)
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:

@@ -140,6 +140,16 @@ def test_pre_sampling_keeps_the_first_loss_near_a_linear_models():
         assert 0.7 < ratio < 1.3
 
 
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_lone_spike_does_not_blow_up_the_forecast(name):
+    """A spike on a flat line is the largest value that a normalised window can hold."""
+    benchmark = protocol.long_term(seasonal(), ENDS, 96, 6)
+    chosen = preset(name, 3).changed(epochs=3, steps_per_epoch=30, batch=16)
+    model = fit(chosen, benchmark.task, 0, Session()).model
+    spikes = torch.cat([torch.eye(96), -torch.eye(96)]).unsqueeze(-1).expand(-1, -1, 3)
+    assert model(spikes, torch.zeros(192, dtype=torch.long)).abs().max() < 10
+
+
 def test_periods_are_found_and_not_invented():
     steps = torch.arange(6000.0).unsqueeze(1)
     walk = torch.randn(6000, 2).cumsum(0)
