@@ -60,6 +60,15 @@ PRESETS = {
 # Where validation data clearly preferred another setting.
 _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
     ("cyclekan", "ETTm2"): {"shrinkage": 0.5},
+    ("itfkan", "Weather"): {
+        "width": 2,
+        "sparsity_weight": 0.0,
+        "rate": 4e-3,
+        "batch": 32,
+        "epochs": 20,
+        "patience": 6,
+    },
+    ("timekan", "ETTh2"): {"head_hidden": 4},
 }
 
 # Each channel of a window is one row of the layers, so wide data take fewer windows a step.
