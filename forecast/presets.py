@@ -60,6 +60,13 @@ PRESETS = {
 # Where validation data clearly preferred another setting.
 _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
     ("cyclekan", "ETTm2"): {"shrinkage": 0.5},
+    ("cyclekan", "Weather"): {
+        "dropout": 0.2,
+        "rate": 6e-3,
+        "weight_decay": 0.1,
+        "epochs": 25,
+        "patience": 8,
+    },
     ("itfkan", "Weather"): {
         "width": 2,
         "sparsity_weight": 0.0,
