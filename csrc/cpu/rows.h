@@ -53,6 +53,7 @@ class RowBlock {
   const Index vectors;  // whole panels; lanes past `count` hold zeros
 
   const Real* x(Index r) const { return call_.x + row_[r] * call_.inputs; }
+  const Real* y(Index r) const { return call_.y + row_[r] * call_.outputs; }
 
   KANOPS_INLINE Vec dy(Index r, Index output, Index n) const {
     const Vec v = load_first(call_.y + row_[r] * call_.outputs + output, n);

@@ -6,6 +6,9 @@
 
 namespace kanops::KANOPS_TARGET {
 
+// A tile takes a few cache lines from each row of y: too few for the hardware to fetch ahead.
+constexpr Index kRowsAhead = 4;
+
 // Cubic splines get unrolled loops. Doing that for every order would double the build time.
 template <Index Cubic, class Body>
 KANOPS_INLINE void with_tap_count(const Taps& taps, Body body) {
@@ -25,6 +28,7 @@ KANOPS_INLINE void add_taps(const Taps& taps, Count count, const WeightTile& til
     }
   };
   each([&](int r, int v) KANOPS_LAMBDA { total[r][v] = add ? y[r * Width + v] : Vec{}; });
+  for (int v = 0; v < Rows * Width; v += 64 / sizeof(Vec)) __builtin_prefetch(y + Rows * Width + v);
   const Real* tap = taps.value(inputs.first) + row;
   const Int* first = taps.first(inputs.first) + row;
   const Vec *spline = tile.spline + inputs.first * tile.height * Width,
@@ -82,20 +86,30 @@ inline void spline_forward(const Task& task) {
       });
       if (inputs.end() < task.inputs.end()) continue;
       for (Index r = 0; r < block.count; ++r) {
-        for (Index c = 0; c < outputs.count; c += kLanes)
+        for (Index c = 0; c < outputs.count; c += kLanes) {
           block.put_y(r, outputs.first + c, *sums++, outputs.count - c);
+          if (r + kRowsAhead < block.count)
+            __builtin_prefetch(block.y(r + kRowsAhead) + outputs.first + c, 1);
+        }
       }
     }
   }
 }
 
-// dx[input][row] += dy[row] . (the chosen weight differences times their taps)
+constexpr int kStripVectors = kRegisters == 32 ? 4 : 2;
+
+// A tile of dy is stored as [strip][row][vector], so that the weight gradient, which visits the
+// rows of one strip again for each input, finds them together.
+constexpr Index kStripStride = kTapStride * kStripVectors + 2;
+constexpr Index in_strips(Index v) { return v / kStripVectors * kStripStride + v % kStripVectors; }
+
+// The lanes of partial[input] sum to dy[row] . (the chosen weight differences times their taps).
 template <int Width, class Count>
 KANOPS_INLINE void add_slopes(const Taps& taps, Count count, const WeightTile& tile, Range inputs,
-                              Index row, const Vec* gradient, Panels dx) {
+                              Index row, const Vec* gradient, Vec* partial) {
   Vec dy[Width];
   KANOPS_UNROLL
-  for (int v = 0; v < Width; ++v) dy[v] = gradient[v];
+  for (int v = 0; v < Width; ++v) dy[v] = gradient[in_strips(v)];
   const auto dot = [&](const Vec* w) KANOPS_LAMBDA {
     Vec total = dy[0] * w[0];
     if constexpr (Width > 6) {
@@ -108,7 +122,6 @@ KANOPS_INLINE void add_slopes(const Taps& taps, Count count, const WeightTile& t
     for (int v = 1; v < Width; ++v) total += dy[v] * w[v];
     return total;
   };
-  Real* to = reinterpret_cast<Real*>(&dx.at(inputs.first, row / kLanes)) + row % kLanes;
   const Real* tap = taps.value(inputs.first) + row;
   const Int* first = taps.first(inputs.first) + row;
   const Vec *spline = tile.spline + inputs.first * tile.height * Width,
@@ -118,8 +131,16 @@ KANOPS_INLINE void add_slopes(const Taps& taps, Count count, const WeightTile& t
     const Vec* w = spline + *first * Width;
     Vec total = tap[count * kTapStride] * dot(base);
     for (Index b = 0; b < count; ++b, tap += kTapStride, w += Width) total += *tap * dot(w);
-    *to += sum(total);
-    to += 2 * kLanes;
+    *partial = total;
+    partial += 4;
+  }
+}
+
+// Summing the lanes of four rows together costs little more than for one.
+KANOPS_INLINE void add_four_rows(const Vec* partial, Range inputs, Index row, Panels dx) {
+  for (Index i = inputs.first; i < inputs.end(); ++i, partial += 4) {
+    Real* to = reinterpret_cast<Real*>(&dx.at(i, row / kLanes & ~1)) + row % (2 * kLanes);
+    store(to, load<Quad>(to) + sum_each(partial[0], partial[1], partial[2], partial[3]));
   }
 }
 
@@ -144,8 +165,6 @@ struct Buckets {
   }
 };
 
-constexpr int kStripVectors = kRegisters == 32 ? 4 : 2;
-
 // One input's weight gradient on a strip of outputs. The gradient rows of the current bucket
 // stay in registers; moving on to the next finishes the lowest and shifts the others down.
 template <int N, int Strip>
@@ -154,14 +173,12 @@ KANOPS_INLINE void sum_buckets(const Taps& taps, const Buckets& buckets, Index i
   const Real* value = taps.value(input);
   const std::uint16_t* sorted = buckets.rows + input * kTapStride;
   const std::uint16_t* row = sorted;
-  const Index row_bytes = width * sizeof(Vec);
   Vec total[N + 1][Strip] = {};
   for (Index bucket = 0; bucket < buckets.count; ++bucket, spline += width) {
     const auto* end = sorted + buckets.ends[input * buckets.count + bucket];
     for (; row < end; ++row) {
       const Index r = *row;
-      const Vec* gradient =
-          reinterpret_cast<const Vec*>(reinterpret_cast<const char*>(dy) + r * row_bytes);
+      const Vec* gradient = dy + r * kStripVectors;
       const Real* tap = value + r;
       KANOPS_UNROLL
       for (int b = 0; b <= N; ++b) {
@@ -191,10 +208,10 @@ __attribute__((noinline)) inline void sum_weight_gradient(const Task& task, Inde
   const Index inputs = task.inputs.count;
   with_constant<kMaxOrder>(call.variant, [&](auto order) {
     constexpr int n = order + 1;
-    for (Index i = 0; i < inputs; ++i) {
-      for (Index v = 0; v < width; v += kStripVectors) {
+    for (Index v = 0; v < width; v += kStripVectors) {
+      for (Index i = 0; i < inputs; ++i) {
         with_constant<kStripVectors>(least(kStripVectors, width - v), [&](auto strip) {
-          sum_buckets<n, strip>(taps, buckets, i, dy + v, width,
+          sum_buckets<n, strip>(taps, buckets, i, dy + in_strips(v), width,
                                 tile.spline + i * call.bases * width + v,
                                 tile.base + i * width + v);
         });
@@ -215,7 +232,8 @@ inline void spline_backward(const Task& task) {
       slopes(scratch, inputs.count, call.variant);
   const Buckets buckets(scratch, inputs.count, call.bases - call.variant);
   WeightTile tile(task, scratch), sums(task, scratch);  // the second is then reused for dx
-  Vec* dy = scratch.take<Vec>(tiling.row_block * tiling.tile_vectors);  // [row][width]
+  Vec* dy = scratch.take<Vec>(ceil_div(tiling.tile_vectors, kStripVectors) * kStripStride);
+  Vec* partial = scratch.take<Vec>(4 * hot);  // [input][row % 4]
 
   for (Index first_row = 0; first_row < task.rows.count; first_row += tiling.row_block) {
     const RowBlock block(call, task.group, task.rows.piece(first_row, tiling.row_block));
@@ -224,15 +242,18 @@ inline void spline_backward(const Task& task) {
               call.dx ? &slopes : nullptr);
     for (Index i = 0; weights_wanted && i < inputs.count; ++i)
       buckets.sort(i, values.first(i), block.count);
+    const Index padded_rows = ceil_div(block.count, 4) * 4;
     const Panels dx = x;  // x is no longer needed
     std::memset(dx.data, 0, block.vectors / 2 * dx.stride * sizeof(Vec));
 
     for (Index o = 0; o < call.outputs; o += tiling.tile_vectors * kLanes) {
       const Range outputs = task.outputs.piece(o, tiling.tile_vectors * kLanes);
-      Vec* to = dy;
-      for (Index r = 0; r < block.count; ++r) {
-        for (Index c = 0; c < outputs.count; c += kLanes)
-          *to++ = block.dy(r, o + c, outputs.count - c);
+      for (Index r = 0; r < padded_rows; ++r) {
+        for (Index v = 0, c = 0; c < outputs.count; ++v, c += kLanes) {
+          dy[r * kStripVectors + in_strips(v)] =
+              r < block.count ? block.dy(r, o + c, outputs.count - c) : Vec{};
+          if (r + kRowsAhead < block.count) __builtin_prefetch(block.y(r + kRowsAhead) + o + c);
+        }
       }
       if (call.dx || call.edges.scale) tile.read(task, outputs, inputs);
       if (weights_wanted) {
@@ -245,9 +266,11 @@ inline void spline_backward(const Task& task) {
       with_constant<kMaxTileVectors>(tile.width, [&](auto width) {
         with_tap_count<3>(slopes, [&](auto count) {
           for (Index i = 0; i < inputs.count; i += hot) {
-            for (Index r = 0; r < block.count; ++r) {
-              add_slopes<width>(slopes, count, sums, {i, least(hot, inputs.count - i)}, r,
-                                dy + r * width, dx);
+            const Range some{i, least(hot, inputs.count - i)};
+            for (Index r = 0; r < padded_rows; ++r) {
+              add_slopes<width>(slopes, count, sums, some, r, dy + r * kStripVectors,
+                                partial + r % 4);
+              if (r % 4 == 3) add_four_rows(partial, some, r - 3, dx);
             }
           }
         });
