@@ -137,7 +137,8 @@ def main() -> int:
     seen, failures = set(), 0
     for layer, precision, target in cases(parser.parse_args().sample):
         for kernel, _, arguments, constants, tiles, *_ in launches(layer, precision):
-            compiled = compile_for(TARGETS[target], kernel, arguments, constants | tiles[0])
+            keywords = constants | tiles[0] | tiling.compiler_options(amd=target == "gfx942")
+            compiled = compile_for(TARGETS[target], kernel, arguments, keywords)
             if compiled.hash in seen:
                 continue
             seen.add(compiled.hash)

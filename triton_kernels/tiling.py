@@ -28,7 +28,7 @@ def _tile(rows: int, columns: int, warps: int, **more: int) -> Tile:
 
 
 def for_forward(outputs: int) -> list[Tile]:
-    shapes = [(64, 64, 4), (64, 128, 8), (32, 64, 4)]
+    shapes = [(64, 64, 8), (64, 64, 4), (64, 128, 8)]
     return [_tile(rows, _columns(outputs, most), warps, BLOCK_K=16) for rows, most, warps in shapes]
 
 
@@ -61,6 +61,11 @@ def row_shares(rows: int, tiles: int) -> int:
     return max(1, min(_PROGRAMS // tiles, rows // 64))
 
 
+def compiler_options(amd: bool) -> dict[str, int]:
+    """Given no limit, ptxas spills a few registers to reach a rounder count."""
+    return {} if amd else {"maxnreg": 255}
+
+
 def _may_tune() -> bool:
     return not (triton.knobs.runtime.interpret or torch.cuda.is_current_stream_capturing())
 
@@ -75,14 +80,18 @@ def launch(
 ) -> None:
     """With several tiles, times them once for each `key`. Timing reruns the kernel, so one that
     adds to its output must be given a single tile."""
+    options = compiler_options(amd=torch.version.hip is not None)
     if len(tiles) == 1 or not _may_tune():
-        kernel[grid](*arguments, **constants, **tiles[0])
+        kernel[grid](*arguments, **constants, **tiles[0], **options)
         return
     full_key = (kernel, *constants.values(), *key)
     if full_key not in _tuners:
         configs = [
             triton.Config(
-                {k: v for k, v in t.items() if k.isupper()}, t["num_warps"], t["num_stages"]
+                {k: v for k, v in t.items() if k.isupper()},
+                t["num_warps"],
+                t["num_stages"],
+                **options,
             )
             for t in tiles
         ]
