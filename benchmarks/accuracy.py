@@ -26,6 +26,7 @@ from kanops.forecast.training import Session
 RESULTS = Path(__file__).parent / "results" / "accuracy.jsonl"
 DATASETS = ("ETTh1", "ETTh2", "ETTm1", "ETTm2", "Weather", "Exchange")
 HORIZONS = (96, 192, 336, 720)
+ABLATION_HORIZONS = (96, 336)  # CycleKAN's
 BASELINES = ("last-value", "seasonal-naive", "linear", "dlinear", "mol")
 VOLATILITY_MODELS = ("last-value", "mlp", "rnn", "lstm", "tkan", "mtkan")
 M4 = {"M4-Yearly": 6, "M4-Weekly": 13, "M4-Hourly": 48}
@@ -76,7 +77,10 @@ def cells() -> Iterator[Cell]:
         yield from (Cell(model, "ETTh1", 96, 0, variant) for variant in ABLATIONS.get(model, ()))
     yield from (Cell("cyclekan", *place, seed) for seed in range(3) for place in grid)
     yield from (
-        Cell("cyclekan", *place, 0, variant) for variant in ("no KAN", "MLP") for place in grid
+        Cell("cyclekan", dataset, horizon, 0, variant)
+        for variant in ("no KAN", "MLP")
+        for dataset in DATASETS
+        for horizon in ABLATION_HORIZONS
     )
     yield from (
         Cell(host, "ETTh1", 96, 0, variant) for host in HOSTS for variant in ("", "mixture head")

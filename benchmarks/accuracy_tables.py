@@ -6,6 +6,7 @@ from typing import Any
 
 import published
 from accuracy import (
+    ABLATION_HORIZONS,
     ABLATIONS,
     BASELINES,
     DATASETS,
@@ -98,9 +99,9 @@ def cyclekan() -> Table:
         | {d: "yes" if ours[d][1] < published.BEST[d][1] else "**no**" for d in DATASETS},
         {"": "MSE at or below both"}
         | {d: "yes" if ours[d][0] <= lowest[d] else "**no**" for d in DATASETS},
-        row("Seed 0"),
-        row("Seed 0, no KAN", variant="no KAN"),
-        row("Seed 0, an MLP of the same size", variant="MLP"),
+        row("Ablation: the KAN", horizons=ABLATION_HORIZONS),
+        row("No KAN", horizons=ABLATION_HORIZONS, variant="no KAN"),
+        row("An MLP of the same size", horizons=ABLATION_HORIZONS, variant="MLP"),
     ]
 
 

@@ -76,6 +76,7 @@ _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
         "patience": 6,
     },
     ("timekan", "ETTh2"): {"head_hidden": 4},
+    ("timekan", "Weather"): {"epochs": 18, "patience": 6},
 }
 
 # Each channel of a window is one row of the layers, so wide data take fewer windows a step.
