@@ -13,7 +13,7 @@ from torch import nn
 
 import kanops
 from kanops import interpret, models
-from kanops.interpret import Function, formula, prune, symbolize
+from kanops.interpret import Function, formula, prune, symbolize, views
 from kanops.interpret.curvefit import fit_curves
 from kanops.interpret.library import LIBRARY, resolve
 
@@ -121,6 +121,13 @@ def test_a_parabola_is_not_a_sliver_of_a_sine():
     y = 114 * torch.sin(0.02 * x - 4.7) - 114 + 1e-4 * torch.randn(100, 48)
     fits = fit_curves(y, torch.ones_like(y), x[:1].expand(100), x[-1:].expand(100), library)
     assert {library[n].name for n in fits.function} == {"x^2"}
+
+
+def test_a_curve_that_nothing_fits_gets_the_closest_formula():
+    x = torch.linspace(-3, 3, 33)
+    y = (-x * x).exp() + 0.15 * torch.sin(9 * x)
+    ((text, r2),) = views.curve_formulas([views.Curve("", 0, 0, x, y, torch.ones(33))])
+    assert "exp" in text and 0.85 < r2 < 0.95
 
 
 def test_dead_edges_vanish_and_stubborn_ones_are_named():

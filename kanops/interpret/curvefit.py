@@ -116,7 +116,8 @@ def fit_curves(
 ) -> Fits:
     """`curves` and `weights` are (curves, points), at even points from `low` to `high`.
 
-    Of the fits that reach `min_r2`, the best balance of residual and complexity wins.
+    Of the fits that reach `min_r2`, the best balance of residual and complexity wins. If none
+    does, the closest wins.
     """
     t = torch.linspace(-1, 1, curves.shape[1], dtype=torch.float64)
     curves, weights, low, high = (v.detach().cpu().double() for v in (curves, weights, low, high))
@@ -131,9 +132,8 @@ def fit_curves(
         beatable = (cost > math.log(_PERFECT) + function.complexity).nonzero().squeeze(1)
         for which in beatable.split(_CHUNK) if len(beatable) else ():
             found, residual = _fit_one(function, t, y[which], weights[which], rounds)
-            price = (
-                (residual + _PERFECT).log() + function.complexity + 100 * (1 - residual < min_r2)
-            )
+            balance = (residual + _PERFECT).log() + function.complexity
+            price = torch.where(1 - residual < min_r2, 100 + residual, balance)
             won = price < cost[which]
             which = which[won]
             cost[which], left[which], best[which], chosen[which] = (

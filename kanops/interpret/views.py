@@ -67,7 +67,7 @@ def curve_formulas(curves: Sequence[Curve], rounds: int = 6) -> list[tuple[str, 
         return []
     library = resolve(None, ())
     x, y, density = (torch.stack([curve[n] for curve in curves]) for n in (3, 4, 5))  # type: ignore[misc]
-    fits = fit_curves(y, density, x[:, 0], x[:, -1], library, rounds=rounds)
+    fits = fit_curves(y, density, x[:, 0], x[:, -1], library, min_r2=0.95, rounds=rounds)
     flat = (y.amax(1) == y.amin(1)).tolist()
     found = zip(
         fits.function.tolist(),
