@@ -127,7 +127,7 @@ def test_a_curve_that_nothing_fits_gets_the_closest_formula():
     x = torch.linspace(-3, 3, 33)
     y = (-x * x).exp() + 0.15 * torch.sin(9 * x)
     ((text, r2),) = views.curve_formulas([views.Curve("", 0, 0, x, y, torch.ones(33))])
-    assert "exp" in text and 0.85 < r2 < 0.95
+    assert "gaussian" in text and 0.85 < r2 < 0.95
 
 
 def test_dead_edges_vanish_and_stubborn_ones_are_named():
