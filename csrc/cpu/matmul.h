@@ -5,23 +5,38 @@
 
 namespace kanops::KANOPS_TARGET {
 
-constexpr int kProductRows = kRegisters == 32 ? 8 : 6;
+constexpr int kProductRows = 6;
 
-template <int M>
-KANOPS_INLINE void multiply_tile(const Real* a, Index a_row, Index a_step, Index depth,
-                                 const Vec* b, Vec* c, bool add) {
-  Vec total[M][2];
-  KANOPS_UNROLL
-  for (int m = 0; m < M; ++m)
-    total[m][0] = add ? c[2 * m] : Vec{}, total[m][1] = add ? c[2 * m + 1] : Vec{};
-#pragma GCC unroll 2
-  for (Index k = 0; k < depth; ++k, a += a_step, b += 2) {
+template <int M, int Vectors>
+KANOPS_INLINE void multiply_tile(const Real* a, Index a_row, Index a_step, Index depth, Panels b,
+                                 Panels c, bool add) {
+  Vec total[M][Vectors];
+  const auto each = [&](auto body) KANOPS_LAMBDA {
     KANOPS_UNROLL
-    for (int m = 0; m < M; ++m)
-      total[m][0] += a[m * a_row] * b[0], total[m][1] += a[m * a_row] * b[1];
-  }
-  KANOPS_UNROLL
-  for (int m = 0; m < M; ++m) c[2 * m] = total[m][0], c[2 * m + 1] = total[m][1];
+    for (int m = 0; m < M; ++m) {
+      KANOPS_UNROLL
+      for (int v = 0; v < Vectors; ++v) body(m, v);
+    }
+  };
+  each([&](int m, int v) KANOPS_LAMBDA { total[m][v] = add ? c.at(m, v) : Vec{}; });
+#pragma GCC unroll 2
+  for (Index k = 0; k < depth; ++k, a += a_step, b = b.from(1))
+    each([&](int m, int v) KANOPS_LAMBDA { total[m][v] += a[m * a_row] * b.at(0, v); });
+  each([&](int m, int v) KANOPS_LAMBDA { c.at(m, v) = total[m][v]; });
+}
+
+// Two panels at a time where the registers allow: each broadcast then feeds four FMAs.
+template <int M>
+KANOPS_INLINE void multiply_rows(const Real* a, Index a_row, Index a_step, Index depth, Panels b,
+                                 Panels c, Index vectors, bool add) {
+  const auto sweep = [&](auto width) KANOPS_LAMBDA {
+    for (; vectors >= width; vectors -= width) {
+      multiply_tile<M, width>(a, a_row, a_step, depth, b, c, add);
+      b.data += width / 2 * b.stride, c.data += width / 2 * c.stride;
+    }
+  };
+  if constexpr (kRegisters == 32) sweep(std::integral_constant<int, 4>{});
+  sweep(std::integral_constant<int, 2>{});
 }
 
 // c[m] (+)= sum over k of a[m * stride + k] * b[k]
@@ -29,9 +44,7 @@ inline void multiply(const Real* a, Index stride, Index height, Index depth, Pan
                      Index vectors, bool add) {
   for (Index m = 0; m < height; m += kProductRows) {
     with_constant<kProductRows>(least(kProductRows, height - m), [&](auto rows) {
-      for (Index v = 0; v < vectors; v += 2) {
-        multiply_tile<rows>(a + m * stride, stride, 1, depth, &b.at(0, v), &c.at(m, v), add);
-      }
+      multiply_rows<rows>(a + m * stride, stride, 1, depth, b, c.from(m), vectors, add);
     });
   }
 }
@@ -44,9 +57,7 @@ inline void multiply_transposed(const Real* a, Index stride, Index height, Index
     with_constant<kProductRows>(least(kProductRows, height - m), [&](auto rows) {
       for (Index k = 0; k < depth; ++k)
         std::memcpy(strip + k * rows, a + k * stride + m, rows * sizeof(Real));
-      for (Index v = 0; v < vectors; v += 2) {
-        multiply_tile<rows>(strip, 1, rows, depth, &b.at(0, v), &c.at(m, v), add);
-      }
+      multiply_rows<rows>(strip, 1, rows, depth, b, c.from(m), vectors, add);
     });
   }
 }

@@ -59,12 +59,16 @@ KANOPS_INLINE Vec absolute(Vec v) { return (Vec)((Mask)v & ~(Mask)splat(-0.0)); 
 KANOPS_INLINE Vec at_least(Vec v, Real bound) {
 #if defined(__AVX2__) && KANOPS_VECTOR_BYTES == 32
   if constexpr (kSingle) return (Vec)_mm256_max_ps((__m256)splat(bound), (__m256)v);
+#elif defined(__AVX512F__) && KANOPS_VECTOR_BYTES == 64
+  if constexpr (kSingle) return (Vec)_mm512_max_ps((__m512)splat(bound), (__m512)v);
 #endif
   return splat(bound) > v ? splat(bound) : v;
 }
 KANOPS_INLINE Vec at_most(Vec v, Real bound) {
 #if defined(__AVX2__) && KANOPS_VECTOR_BYTES == 32
   if constexpr (kSingle) return (Vec)_mm256_min_ps((__m256)splat(bound), (__m256)v);
+#elif defined(__AVX512F__) && KANOPS_VECTOR_BYTES == 64
+  if constexpr (kSingle) return (Vec)_mm512_min_ps((__m512)splat(bound), (__m512)v);
 #endif
   return splat(bound) < v ? splat(bound) : v;
 }
@@ -72,6 +76,8 @@ KANOPS_INLINE Vec at_most(Vec v, Real bound) {
 KANOPS_INLINE bool any(Mask mask) {
 #if defined(__AVX2__) && KANOPS_VECTOR_BYTES == 32
   return !_mm256_testz_si256((__m256i)mask, (__m256i)mask);
+#elif defined(__AVX512F__) && KANOPS_VECTOR_BYTES == 64
+  return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask) != 0;
 #else
   Int found = 0;
   for (int l = 0; l < kLanes; ++l) found |= mask[l];

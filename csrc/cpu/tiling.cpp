@@ -55,8 +55,11 @@ void size_sparse_tile(const Shape& s, Index outputs, Tiling& t) {
   t.hot_inputs = std::max<Index>(1, l1_bytes / (column_bytes * t.tile_vectors));
 }
 
-// The taps and weights of a chunk, and a tile of y or dy, share a 512 kB L2.
-Index sparse_chunk(const Shape& s) { return std::clamp<Index>(320 / s.bases, 1, 12); }
+// The size of L2 in units of 512 kB. Processors with AVX-512 have at least two.
+Index l2_units(const Shape& s) { return s.lanes * s.real_bytes == 64 ? 2 : 1; }
+
+// The taps and weights of a chunk share L2 with a tile of y or dy.
+Index sparse_chunk(const Shape& s) { return std::clamp<Index>(320 / s.bases, 1, 12) * l2_units(s); }
 
 Index dense_chunk(const Shape& s, Index features) {
   return s.kind == Kind::wavelet ? 16 : std::max<Index>(1, features / s.bases);
@@ -93,7 +96,7 @@ Tiling tile_backward(const Shape& s, int threads) {
   Tiling t = start(s, threads);
   const bool sparse = t.engine == Engine::sparse;
   const Index block = sparse ? 512 : 32 * std::max<Index>(s.lanes, 8);
-  Index chunks = ceil_div(s.inputs, sparse ? sparse_chunk(s) : dense_chunk(s, 144));
+  Index chunks = ceil_div(s.inputs, sparse ? sparse_chunk(s) : dense_chunk(s, 144 * l2_units(s)));
   // Threads split the inputs where they can: sharing rows costs a copy of the gradients each.
   const bool small = s.groups * s.inputs * s.outputs * s.bases <= 1 << 16;
   if (small && s.rows >= t.threads * block / 2) {
