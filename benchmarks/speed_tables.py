@@ -1,4 +1,4 @@
-"""The tables and the chart of docs/performance.md, from results/speed.json."""
+"""The tables and the chart of docs/performance.md, from results/speed*.json."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 Table = list[dict[str, Any]]
-RUN = json.loads((Path(__file__).parent / "results" / "speed.json").read_text())
+RUN, AVX2_RUN = (
+    json.loads((Path(__file__).parent / "results" / f"{name}.json").read_text())
+    for name in ("speed", "speed-avx2")
+)
 HEADLINE = (
     "grid 5, 448 × 96 → 720",
     "grid 5, 4096",
@@ -19,8 +22,8 @@ HEADLINE = (
 )
 
 
-def case(words: str) -> dict[str, Any]:
-    return next(c for c in RUN["cases"] if words in c["title"])
+def case(words: str, run: dict[str, Any] = RUN) -> dict[str, Any]:
+    return next(c for c in run["cases"] if words in c["title"])
 
 
 def _named(found: dict[str, Any], name: str) -> dict[str, Any] | None:
@@ -69,11 +72,25 @@ def layers() -> Table:
     return [_row(found) for found in _layer_cases()]
 
 
+def layers_avx2() -> Table:
+    return [_row(case(found["title"], AVX2_RUN)) for found in _layer_cases()]
+
+
 def headline() -> Table:
     return [
-        {key: _row(case(words))[key] for key in ("Case", "Speed-up", "Our time over `nn.Linear`'s")}
+        {"Case": case(words)["title"]}
+        | {
+            f"{key}, {name}": _row(case(words, run))[key]
+            for key in ("Speed-up", "Our time over `nn.Linear`'s")
+            for name, run in (("AVX-512", RUN), ("AVX2", AVX2_RUN))
+        }
         for words in HEADLINE
     ]
+
+
+def _ratio(found: dict[str, Any], name: str) -> str:
+    steps = {c["name"]: c["step"] for c in found["contestants"]}
+    return f"{steps[name] / found['contestants'][0]['step']:.2f} ×"
 
 
 def relative() -> Table:
@@ -84,7 +101,8 @@ def relative() -> Table:
             "Case": found["title"],
             "Ours, ms": _ms(ours),
             "Beside": other["name"],
-            "Its time over ours": f"{other['step'] / ours['step']:.2f} ×",
+            "Its time over ours": _ratio(found, other["name"]),
+            "On AVX2": _ratio(case(found["title"], AVX2_RUN), other["name"]),
         }
         for found in RUN["cases"]
         for ours, *others in [found["contestants"]]
@@ -121,9 +139,10 @@ def models() -> Table:
 def hardware() -> Table:
     return [
         {
-            "Hardware": RUN["hardware"],
-            "FMA peak": f"{case('grid 5, 4096')['fma_peak'] / 1e9:.0f} GFLOP/s",
+            "Hardware": run["hardware"],
+            "FMA peak": f"{case('grid 5, 4096', run)['fma_peak'] / 1e9:.0f} GFLOP/s",
         }
+        for run in (RUN, AVX2_RUN)
     ]
 
 
@@ -146,4 +165,4 @@ def draw_chart(path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-TABLES = {f.__name__: f for f in (layers, headline, relative, memory, models, hardware)}
+TABLES = {f.__name__: f for f in (layers, layers_avx2, headline, relative, memory, models, hardware)}
