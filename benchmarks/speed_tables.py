@@ -165,4 +165,6 @@ def draw_chart(path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-TABLES = {f.__name__: f for f in (layers, layers_avx2, headline, relative, memory, models, hardware)}
+TABLES = {
+    f.__name__: f for f in (layers, layers_avx2, headline, relative, memory, models, hardware)
+}
