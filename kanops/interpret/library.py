@@ -33,10 +33,9 @@ def _built_in(name: str) -> Function:
 
 
 def _sympy(name: str, argument: Any) -> Any:
-    import sympy  # slow to import, and only formulas need it
+    from kanops.interpret.calls import call  # SymPy is slow to import, and only formulas need it
 
-    # Evaluating would search a large argument for special values.
-    return getattr(sympy, name)(argument, evaluate=False)
+    return call(name, argument)
 
 
 def _power(name: str, exponent: int, complexity: float) -> Function:

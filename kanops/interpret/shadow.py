@@ -16,6 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from kanops.interpret.calls import call
+
 _MOVES = {
     "alias", "cat", "clone", "detach", "expand", "flip", "index", "index_select", "permute",
     "repeat", "replication_pad1d", "select", "slice", "split", "split_with_sizes", "squeeze",
@@ -24,7 +26,7 @@ _MOVES = {
 
 
 def _function(name: str) -> Callable[[Any], Any]:
-    return partial(getattr(sympy, name), evaluate=False)
+    return partial(call, name)
 
 
 _POINTWISE: dict[str, Callable[..., Any]] = {
