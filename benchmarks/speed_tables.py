@@ -76,21 +76,29 @@ def layers_avx2() -> Table:
     return [_row(case(found["title"], AVX2_RUN)) for found in _layer_cases()]
 
 
-def headline() -> Table:
-    return [
-        {"Case": case(words)["title"]}
-        | {
-            f"{key}, {name}": _row(case(words, run))[key]
-            for key in ("Speed-up", "Our time over `nn.Linear`'s")
-            for name, run in (("AVX-512", RUN), ("AVX2", AVX2_RUN))
-        }
-        for words in HEADLINE
-    ]
-
-
 def _ratio(found: dict[str, Any], name: str) -> str:
     steps = {c["name"]: c["step"] for c in found["contestants"]}
     return f"{steps[name] / found['contestants'][0]['step']:.2f} ×"
+
+
+def _headline_ratios(found: dict[str, Any]) -> dict[str, float]:
+    ours, original = found["contestants"][:2]
+    peer, linear = _best_peer(found), _named(found, "nn.Linear")
+    assert peer and linear
+    return {
+        "Speed-up over the original": original["step"] / ours["step"],
+        "Over the best peer": peer["step"] / ours["step"],
+        "Our time over `nn.Linear`'s": ours["step"] / linear["step"],
+    }
+
+
+def headline() -> Table:
+    rows = []
+    for words in HEADLINE:
+        wide, narrow = (_headline_ratios(case(words, run)) for run in (RUN, AVX2_RUN))
+        ratios = {key: f"{wide[key]:.1f} / {narrow[key]:.1f} ×" for key in wide}
+        rows.append({"Case": case(words)["title"]} | ratios)
+    return rows
 
 
 def relative() -> Table:
