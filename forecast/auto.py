@@ -1,5 +1,7 @@
 """`model="auto"`: CycleKAN's look-back, cycles and size, chosen on validation data."""
 
+from functools import cache
+
 from kanops.forecast.fitting import fit
 from kanops.forecast.panel import Panel
 from kanops.forecast.presets import Preset, preset
@@ -34,13 +36,14 @@ def choose(
     found = find_periods(panel.training_series)
     repeated = [period for period in calendar if 2 * period <= len(panel.training_series)]
 
-    def loss(length: int, periods: list[int]) -> float:
-        start = base.changed(periods=periods, correction="none", epochs=0)
+    @cache
+    def loss(length: int, periods: tuple[int, ...]) -> float:
+        start = base.changed(periods=list(periods), correction="none", epochs=0)
         return agree(fit(start, panel.task(length), seed, Session()).history.validation[0])[0]
 
     lengths = [lookback] if lookback else _lookbacks(panel)
     options = dict.fromkeys(map(tuple, (found, [], repeated[:1], sorted({*found, *repeated}))))
-    periods = list(min(options, key=lambda option: loss(lengths[len(lengths) // 2], list(option))))
+    periods = min(options, key=lambda option: loss(lengths[len(lengths) // 2], option))
     length = min(lengths, key=lambda length: loss(length, periods))
 
     rows = len(panel.task(length).train) * panel.values.shape[1]
@@ -51,4 +54,4 @@ def choose(
         if rows < 20_000
         else {}
     )
-    return base.changed(periods=periods, **size), length
+    return base.changed(periods=list(periods), **size), length

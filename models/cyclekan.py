@@ -128,13 +128,13 @@ class CycleKAN(ForecastModel):
     def initialize(self, x: Tensor, y: Tensor, start: Tensor) -> None:
         """Cycles from the mean of each phase, then ridge regression in the data's own units."""
         values, level, scale = self.revin(self._rows(x))
+        targets = y.mT - level
         for cycle in self._cycles():
-            cycle.amplitudes.zero_()
-        for cycle in self._cycles():
-            cycle.fit(values - self._cycle_sum(x, start)[0], start)
-        past, future = self._cycle_sum(x, start)
-        inputs = (scale * (values - past)).flatten(0, 1).double()
-        targets = (y.mT - level - scale * future).flatten(0, 1).double()
+            cycle.fit(values, start)
+            shape = cycle(start, self.lookback + self.horizon)
+            values = values - shape[..., : self.lookback]
+            targets = targets - scale * shape[..., self.lookback :]
+        inputs, targets = (part.flatten(0, 1).double() for part in (scale * values, targets))
         self.linear.weight.copy_(_ridge(inputs, targets).T)
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
@@ -178,11 +178,13 @@ class CycleKAN(ForecastModel):
 def _ridge(inputs: Tensor, targets: Tensor) -> Tensor:
     """Least squares, in which NaN targets take no part."""
     known = ~targets.isnan()
-    useful = known.any(1)
-    inputs, targets, known = inputs[useful], targets[useful].nan_to_num(), known[useful]
+    if not known.all():
+        useful = known.any(1)
+        inputs, targets, known = inputs[useful], targets[useful].nan_to_num(), known[useful]
     # A few wild windows would otherwise own the squared error.
-    size = torch.cat([inputs, targets], 1).square().mean(1, keepdim=True) + 1e-12
-    weighted = inputs * (size.flatten().quantile(0.98) / size).clamp(max=1)
+    energy = inputs.norm(dim=1).square() + targets.norm(dim=1).square()
+    size = energy / (inputs.shape[1] + targets.shape[1]) + 1e-12
+    weighted = inputs * (size.quantile(0.98) / size).clamp(max=1).unsqueeze(1)
     gram = weighted.T @ inputs
     gram.diagonal().add_(gram.diagonal().mean() * (1e-3 + len(gram) / len(inputs)) + 1e-9)
     solution = torch.linalg.solve(gram, weighted.T @ targets)
