@@ -184,6 +184,9 @@ def text_cells(text: str, options: ReadOptions, notes: list[str]) -> pd.DataFram
             lines.append(reader.line_num)
     except csv.Error as error:
         raise ValueError(f"line {lines[-1] + 1}: {error}") from error
-    if len(rows) * max(map(len, rows), default=0) > MOST_VALUES:
+    width = max(map(len, rows), default=0)
+    if len(rows) * width > MOST_VALUES:
         raise ValueError(f"the file has more than {MOST_VALUES:,} cells, the most that can be read")
-    return pd.DataFrame(rows, index=lines[1:], dtype=object).fillna("")
+    for row in rows:
+        row += [""] * (width - len(row))
+    return pd.DataFrame(rows, index=lines[1:], dtype=object)

@@ -174,7 +174,7 @@ def _spacing(time: pd.Series, series: np.ndarray) -> tuple[str, int]:
     whole_weeks = not (days % 7).any()
     if typical_days > 360 or (typical_days >= 26 and not whole_weeks):
         return "month", _commonest(_gaps(Timeline("month").units(time), series))
-    weekdays = _commonest(days) == 1 and (time.dt.dayofweek < 5).all() and (days > 2).any()
+    weekdays = _commonest(days) == 1 and (time.dt.day_of_week < 5).all() and (days > 2).any()
     return ("weekday", 1) if weekdays else ("day", _commonest(days))
 
 

@@ -72,7 +72,7 @@ def _experts(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] |
         axes = figure.add_subplot(
             1, len(loads), place, xlabel="expert", title=name, xticks=range(load.shape[1])
         )
-        image = axes.imshow(load, vmin=0, vmax=1, aspect="auto", cmap="Blues")
+        image = axes.imshow(load.tolist(), vmin=0, vmax=1, aspect="auto", cmap="Blues")
         if names and len(names) == len(load) and place == 1:
             axes.set_yticks(range(len(load)), [_plain(n) for n in names])
     figure.colorbar(image, label="mean gate")
