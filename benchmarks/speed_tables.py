@@ -47,21 +47,21 @@ def _layer_cases() -> list[dict[str, Any]]:
     return [c for c in RUN["cases"] if _named(c, "MLP")]
 
 
+def _over_ours(found: dict[str, Any], other: dict[str, Any] | None) -> float:
+    assert other
+    return other["step"] / found["contestants"][0]["step"]
+
+
 def _row(found: dict[str, Any]) -> dict[str, Any]:
-    ours, peer, linear, mlp = (
-        found["contestants"][0],
-        _best_peer(found),
-        _named(found, "nn.Linear"),
-        _named(found, "MLP"),
-    )
-    assert peer and linear and mlp
+    ours, peer = found["contestants"][0], _best_peer(found)
+    assert peer
     return {
         "Case": found["title"],
         "Ours, ms": _ms(ours),
         "Best peer, ms": f"{_ms(peer)} ({peer['name']})",
-        "Speed-up": f"{peer['step'] / ours['step']:.1f} ×",
-        "Our time over `nn.Linear`'s": f"{ours['step'] / linear['step']:.1f} ×",
-        "Over an equal-size MLP's": f"{ours['step'] / mlp['step']:.2f} ×",
+        "Speed-up": f"{_over_ours(found, peer):.1f} ×",
+        "Our time over `nn.Linear`'s": f"{1 / _over_ours(found, _named(found, 'nn.Linear')):.1f} ×",
+        "Over an equal-size MLP's": f"{1 / _over_ours(found, _named(found, 'MLP')):.2f} ×",
         "FMA peak": f"{found['flops'] / ours['step'] / found['fma_peak']:.0%}"
         if found["fma_peak"]
         else "",
@@ -77,18 +77,15 @@ def layers_avx2() -> Table:
 
 
 def _ratio(found: dict[str, Any], name: str) -> str:
-    steps = {c["name"]: c["step"] for c in found["contestants"]}
-    return f"{steps[name] / found['contestants'][0]['step']:.2f} ×"
+    other = next(c for c in found["contestants"] if c["name"] == name)
+    return f"{_over_ours(found, other):.2f} ×"
 
 
 def _headline_ratios(found: dict[str, Any]) -> dict[str, float]:
-    ours, original = found["contestants"][:2]
-    peer, linear = _best_peer(found), _named(found, "nn.Linear")
-    assert peer and linear
     return {
-        "Speed-up over the original": original["step"] / ours["step"],
-        "Over the best peer": peer["step"] / ours["step"],
-        "Our time over `nn.Linear`'s": ours["step"] / linear["step"],
+        "Speed-up over the original": _over_ours(found, found["contestants"][1]),
+        "Over the best peer": _over_ours(found, _best_peer(found)),
+        "Our time over `nn.Linear`'s": 1 / _over_ours(found, _named(found, "nn.Linear")),
     }
 
 
