@@ -20,6 +20,7 @@ from kanops.interpret import formula, prune, symbolize
 from kanops.nn.base import whole_number
 from kanops.nn.spline import KANLinear
 from kanops.reference.layer import basis
+from kanops.solving import solve_gram
 
 _HOPS = 4  # windows start every quarter of their length
 _RIDGE = 1e-3
@@ -91,7 +92,7 @@ class _Regression:
             features = basis(block, kan._edges()).flatten(-2) * weight.unsqueeze(-1)
             gram = gram + torch.einsum("rgp,rgq->gpq", features, features)
         gram = gram + _RIDGE * torch.eye(gram.shape[-1])
-        weights = torch.linalg.solve(gram, -gradient.flatten(1))
+        weights = solve_gram(gram, -gradient.flatten(1).unsqueeze(-1)).squeeze(-1)
         kan.spline_weight.copy_(weights.view_as(gradient))
         squared_error = (known * (kan(x).squeeze(-1) - y).square()).sum(0)
         return _Fit(
@@ -110,7 +111,7 @@ class _Regression:
 
     def distance(self, a: _Fit, b: _Fit) -> Tensor:
         difference = (a.weights - b.weights).unsqueeze(-1)
-        shared = a.gram @ torch.linalg.solve(a.gram + b.gram, b.gram @ difference)
+        shared = a.gram @ solve_gram(a.gram + b.gram, b.gram @ difference)
         return ((difference * shared).sum((-2, -1)) / self._noise(a, b)).sum(-1)
 
     def best_cut(self, before: _Fit, after: _Fit, first: int, end: int) -> int:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from kanops.interpret.library import Function
+from kanops.solving import solve_gram
 
 _PERFECT = 1e-8  # residuals below this share of the variance count as equal
 
@@ -90,10 +91,7 @@ def _fit_one(
         gram = weighted @ columns.mT
         gram.diagonal(dim1=1, dim2=2).mul_(1 + damping.unsqueeze(1)).add_(1e-14)
         residual = y - c.unsqueeze(1) * f - d.unsqueeze(1)
-        trial = (
-            ab
-            + torch.linalg.solve_ex(gram, (weighted * residual.unsqueeze(1)).sum(-1)).result[:, :2]
-        )
+        trial = ab + solve_gram(gram, weighted @ residual.unsqueeze(-1))[:, :2, 0]
         proposed = _project(function, trial, t, y, weights)
         better = proposed[3] < left
         ab = torch.where(better.unsqueeze(1), trial, ab)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kanops.reference.spline import spline_basis
+from kanops.solving import solve_gram
 
 _BLOCK_VALUES = 1 << 20  # basis values held at a time
 
@@ -70,9 +71,7 @@ def refit(weight: Tensor, old: Tensor, new: Tensor, order: int, samples: Tensor 
             seen = _normal_equations(samples[:, inputs], source, target, order)
             gram, cross = seen[0] + _PROBE_WEIGHT * gram, seen[1] + _PROBE_WEIGHT * cross
         gram.diagonal(dim1=1, dim2=2).add_(1e-18)  # a basis on repeated knots is zero everywhere
-        parts.append(
-            (weight[inputs].double() @ torch.linalg.solve(gram, cross).mT).to(weight.dtype)
-        )
+        parts.append((weight[inputs].double() @ solve_gram(gram, cross).mT).to(weight.dtype))
     return torch.cat(parts)
 
 
