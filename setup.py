@@ -24,6 +24,9 @@ AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 COMMON = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
 INCLUDES = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_paths()['include']}"]
 SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else [])]
+SHARED_UNITS = ("runtime", "costs", "tiling", "targets")
+# These are compiled for each instruction set and dtype.
+TARGET_UNITS = ("kernels", "expansions", "direct", "stream", "narrow", "dense", "sparse", "wavelet")
 CXX = shlex.split(os.environ.get("CXX", "c++"))
 
 
@@ -55,26 +58,32 @@ def openmp_flags(folder: Path) -> list[str]:
 
 
 def build_cpu(output: str, folder: Path) -> None:
-    flags = [*COMMON, *openmp_flags(folder), *shlex.split(os.environ.get("KANOPS_CXXFLAGS", ""))]
+    flags = [*COMMON, *openmp_flags(folder)]
+    wishes = shlex.split(os.environ.get("KANOPS_CXXFLAGS", ""))
     targets: list[tuple[str, int, list[str]]] = [("baseline", 16, [])]
     if platform.machine().lower() in ("x86_64", "amd64"):
         flags.append("-DKANOPS_X86")
-        emulated = "-DKANOPS_EMULATE_AVX512" in flags
+        emulated = "-DKANOPS_EMULATE_AVX512" in wishes
+        # Few x86 processors need the baseline, and at -O3 it would take half of the build.
+        targets = [("baseline", 16, ["-O2"])]
         targets += [("avx2", 32, AVX2), ("avx512", 64, AVX2 if emulated else AVX512)]
 
     # Baseline objects are linked first, so that theirs is the copy kept of any shared inline code.
-    units = [[f"csrc/cpu/{name}.cpp"] for name in ("runtime", "tiling", "targets")]
+    units = [[f"csrc/cpu/{name}.cpp"] for name in SHARED_UNITS]
     units.append(["csrc/cpu/module.cpp", *INCLUDES])
     for name, width, isa in targets:
         for real in ("float", "double"):
             macros = [f"TARGET={name}_{real}", f"REAL={real}", f"VECTOR_BYTES={width}"]
-            units.append(["csrc/cpu/kernels.cpp", *isa, *(f"-DKANOPS_{m}" for m in macros)])
+            options = [*isa, *(f"-DKANOPS_{m}" for m in macros)]
+            units += [[f"csrc/cpu/{unit}.cpp", *options] for unit in TARGET_UNITS]
 
     objects = [str(folder / f"{n}.o") for n in range(len(units))]
-    commands = [[*CXX, *flags, "-c", *u, "-o", o] for u, o in zip(units, objects, strict=True)]
+    commands = [
+        [*CXX, *flags, "-c", *u, *wishes, "-o", o] for u, o in zip(units, objects, strict=True)
+    ]
     with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS", os.cpu_count() or 1))) as pool:
         list(pool.map(run, reversed(commands)))
-    run([*CXX, *flags, *SHARED, *objects, "-o", output])
+    run([*CXX, *flags, *wishes, *SHARED, *objects, "-o", output])
 
 
 def find_nvcc() -> str | None:

@@ -8,21 +8,33 @@ import statistics
 from pathlib import Path
 
 import pytest
+import rivals
 import torch
-from timing import fma_peak, take_turns
+from provenance import commit
+from timing import LEAST_SAMPLES, fma_peak, take_turns
 
 from kanops import backends
 
 CASES = pytest.StashKey[list]()
+SUMMARIES = pytest.StashKey[list]()
 
 
 def pytest_addoption(parser):
     parser.addoption("--results", type=Path, help="also write the table to this JSON file")
-    parser.addoption("--rounds", type=int, default=9, help="turns that each contestant gets")
+    parser.addoption("--rounds", type=int, default=7, help="turns that each contestant gets")
+    parser.addoption("--full", action="store_true", help="add compiled peers and the long cases")
 
 
 def pytest_configure(config):
-    config.stash[CASES] = []
+    config.stash[CASES], config.stash[SUMMARIES] = [], []
+    config.addinivalue_line("markers", "full: runs only with --full")
+    rivals.FULL = config.getoption("full", False)
+
+
+def pytest_collection_modifyitems(config, items):
+    if not rivals.FULL:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("full")])
+        items[:] = [item for item in items if not item.get_closest_marker("full")]
 
 
 def pytest_benchmark_group_stats():
@@ -35,25 +47,29 @@ def device(request):
 
 
 @pytest.fixture
+def summarize(request):
+    """Takes a label and a figure that is not one race."""
+    return lambda label, figure: request.config.stash[SUMMARIES].append((label, figure))
+
+
+@pytest.fixture
 def race(benchmark, request, device):
     """Takes a title, the contestants with ours first, and the FLOPs of our training step."""
 
     def run(title, contestants, flops=None, rounds=None):
         torch.manual_seed(0)
-        ours, *rivals = contestants
+        ours, *others = contestants
         for contestant in contestants:
-            eager_peer = contestant.role == "peer" and not re.search(
-                "compiled|inkan|flashkan", contestant.name
-            )
-            contestant.prepare(device, warm_ups=0 if eager_peer else 1)
+            contestant.prepare(device)
         peaks = []
 
         def between():
-            take_turns(rivals)
+            take_turns(others)
             if flops and device == "cpu":
                 peaks.append(fma_peak())
 
-        benchmark.pedantic(ours.burst, setup=between, rounds=rounds or request.config.option.rounds)
+        rounds = max(LEAST_SAMPLES, rounds or request.config.option.rounds)
+        benchmark.pedantic(ours.burst, setup=between, rounds=rounds)
         case = {
             "title": title if device == "cpu" else f"{title} ({device})",
             "fma_peak": statistics.median(peaks) if peaks else None,
@@ -67,6 +83,7 @@ def race(benchmark, request, device):
                     "step": c.seconds()[1],
                     "trains": c.finish is not None,
                     "peak": c.peak,
+                    "samples": len(c.samples),
                 }
                 for c in contestants
             ],
@@ -90,7 +107,8 @@ def hardware():
 
 def pytest_terminal_summary(terminalreporter, config):
     cases, write = config.stash[CASES], terminalreporter.write_line
-    if not cases:
+    summaries = config.stash[SUMMARIES]
+    if not cases and not summaries:
         return
     terminalreporter.section("medians of interleaved rounds, float32")
     write(hardware())
@@ -113,7 +131,8 @@ def pytest_terminal_summary(terminalreporter, config):
                 f"  {c['name']:34}{forward}{step if c['trains'] else '':23}"
                 f"{c['step'] / ours['step']:11.2f}{memory}"
             )
+    for label, figure in summaries:
+        write(f"{label}: {figure}")
     if config.option.results:
-        config.option.results.write_text(
-            json.dumps({"hardware": hardware(), "cases": cases}) + "\n"
-        )
+        run = {"commit": commit(), "hardware": hardware(), "cases": cases, "summaries": summaries}
+        config.option.results.write_text(json.dumps(run) + "\n")

@@ -14,8 +14,10 @@ from kanops.reference.layer import layer as reference
 
 Makers = dict[str, Callable[[], nn.Module]]
 
+FULL = False  # set by --full: compile the peers too, and let the slowest in
+
 # pykan holds several rows x in x out tensors at once.
-_PYKAN_VALUES = 1 << 25
+_PYKAN_VALUES = 1 << 22
 
 
 def _installed(path: str) -> Any:
@@ -63,7 +65,8 @@ def splines(rows: int, inputs: int, outputs: int, grid: int) -> Makers:
     for name in ("inkan", "flashkan"):
         if layer := _installed(f"{name}.KANLayer"):
             makers[name] = partial(layer, inputs, outputs, grid)
-    if (pykan := _installed("kan.KANLayer")) and rows * inputs * outputs <= _PYKAN_VALUES:
+    fits = rows * inputs * outputs <= (_PYKAN_VALUES if FULL else 0)
+    if fits and (pykan := _installed("kan.KANLayer")):
         makers["pykan"] = lambda: FirstOutput(pykan(inputs, outputs, grid))
     return makers
 
@@ -74,9 +77,12 @@ def from_rmok(name: str, kind: str, *arguments: Any, **options: Any) -> Makers:
 
 
 def eager_and_compiled(makers: Makers) -> Iterator[tuple[str, nn.Module]]:
-    torch.compiler.reset()  # or earlier shapes would make the compiler generalise
+    if FULL:
+        torch.compiler.reset()  # or earlier shapes would make the compiler generalise
     for name, make in makers.items():
         yield name, make()
+        if not FULL:
+            continue
         compiled = make()
         for part in compiled.layers if isinstance(compiled, OnePerGroup) else [compiled]:
             part.compile(dynamic=False)

@@ -13,6 +13,7 @@ from kanops.edges import WAVELETS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SHAPES = [(448, 96, 96), (448, 96, 720), (4096, 256, 256)]
+FEW_ROWS = [(32, 256, 256), (64, 784, 64), (64, 768, 768)]
 SPLINE_FMAS = 5  # four cubic bases and the SiLU branch
 
 
@@ -41,8 +42,15 @@ def flops(fmas, shape):
     return 6 * fmas * shape[0] * shape[1] * shape[2]
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("grid", [5, 32])
+@pytest.mark.parametrize(
+    ("grid", "shape"),
+    [
+        *((5, shape) for shape in SHAPES + FEW_ROWS),
+        *((32, shape) for shape in SHAPES[:2]),
+        pytest.param(32, SHAPES[2], marks=pytest.mark.full),
+    ],
+    ids=str,
+)
 def test_spline(race, device, shape, grid):
     x, twin = torch.randn(shape[:2], device=device), kanops.KANLinear(*shape[1:])
     if grid == 5:
@@ -79,17 +87,21 @@ def test_polynomial_fourier_rbf(race, device, name):
     race(f"{name}, {label(SHAPES[1])}", contestants, flops(fmas, SHAPES[1]))
 
 
-@pytest.mark.parametrize("wavelet", WAVELETS)
+@pytest.mark.parametrize(
+    "wavelet", [WAVELETS[0], *(pytest.param(w, marks=pytest.mark.full) for w in WAVELETS[1:])]
+)
 def test_wavelet(race, device, wavelet):
     peers = rivals.from_rmok("Wav-KAN", "WaveKANLayer", 96, 720, wavelet, with_bn=False)
     ours, x = kanops.WaveletKANLinear(96, 720, wavelet), torch.randn(448, 96, device=device)
     contestants = field(ours, peers, x)
+    if wavelet != "mexican_hat":  # eager Wav-KAN takes many seconds a step, and one shows that
+        contestants = [c for c in contestants if c.name != "Wav-KAN"]
     if wavelet == "mexican_hat":
         contestants.append(layer_step("kanops, denormal tails", "other", ours, x + 20))
     race(f"Wavelet {wavelet}, {label(SHAPES[1])}", contestants)
 
 
-@pytest.mark.parametrize("width", [1, 3, 8, 16])
+@pytest.mark.parametrize("width", [1, 8])
 def test_narrow(race, device, width):
     shape = (16384, width, width)
     x = torch.randn(shape[:2], device=device)
@@ -108,11 +120,11 @@ def test_groups(race, device):
     race("17 spline groups, 1792 × 9 → 9", field(kanops.KANLinear(9, 9, groups=17), peers, x))
 
 
-@pytest.mark.parametrize("shape", [(1, 96, 720), (1, 16, 16)], ids=str)
-def test_one_row(race, device, shape):
+@pytest.mark.parametrize("shape", [(1, 96, 720), (1, 16, 16), (32, 768, 768)], ids=str)
+def test_inference(race, device, shape):
     x = torch.randn(shape[:2], device=device)
     race(
-        f"One row, forward, {label(shape)}",
+        f"Spline, forward only, {label(shape)}",
         field(kanops.KANLinear(*shape[1:]), rivals.splines(*shape, 5), x, train=False),
     )
 
@@ -131,6 +143,7 @@ def test_route(race, device):
     )
 
 
+@pytest.mark.full
 def test_growth(race, device):
     layer, x = kanops.KANLinear(250, 250), torch.randn(40_000, 250, device=device)
     contestants = [
@@ -142,6 +155,7 @@ def test_growth(race, device):
     race("Growth, spline, 4000 × 250 → 250", contestants, flops(SPLINE_FMAS, (4000, 250, 250)))
 
 
+@pytest.mark.full
 def test_memory(race, device):
     x = torch.randn(36864, 784, device=device)
     names = (
@@ -159,4 +173,4 @@ def test_memory(race, device):
     contestants += [
         layer_step(f"kanops.{name}", "other", getattr(kanops, name)(784, 64), x) for name in names
     ]
-    race("Memory, 36864 × 784 → 64", contestants, rounds=1)
+    race("Memory, 36864 × 784 → 64", contestants, rounds=3)

@@ -1,6 +1,7 @@
 """Whole training steps, optimiser included, at batch 64 with 7 channels and look-back 96."""
 
 import copy
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ import kanops
 from kanops import models
 from kanops.forecast.presets import preset
 
-pytest.importorskip("neuralforecast")
+needs_host = pytest.mark.skipif(not find_spec("neuralforecast"), reason="needs neuralforecast")
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -37,6 +38,8 @@ def inference(name, role, model, device):
     return Contestant(name, role, 1, lambda: model(x, start), None)
 
 
+@needs_host
+@pytest.mark.full
 def test_rmok(race, device):
     theirs, compiled = Hosted(96, 96, 7, "RMoK"), Hosted(96, 96, 7, "RMoK")
     compiled.compile(dynamic=False)
@@ -52,6 +55,7 @@ def test_rmok(race, device):
     race("RMoK step, 96 → 96", [training(*entry, device) for entry in entries])
 
 
+@needs_host
 def test_accelerated_kan(race, device):
     class Univariate(torch.nn.Module):
         channels, horizon = 1, 96
@@ -85,7 +89,8 @@ def test_models(race, device, mode):
         chosen = preset(name, 7)
         model = chosen.model(96, 720, 7, **chosen.settings)
         entries.append((type(model).__name__, "other" if entries else "ours", model))
-    entries.append(("iTransformer", "peer", Hosted(96, 720, 7, options={"d_ff": 512})))
+    if find_spec("neuralforecast"):
+        entries.append(("iTransformer", "peer", Hosted(96, 720, 7, options={"d_ff": 512})))
     contestants = [
         mode(
             f"{name}, {sum(p.numel() for p in model.parameters()) / 1e3:,.0f} K",

@@ -19,6 +19,7 @@ from kanops.backends.cpu import CpuBackend
 
 _BURST_SECONDS = 0.02
 _FAR_BEHIND = 0.5  # seconds a call: such a rival sits out most rounds
+LEAST_SAMPLES = 3
 
 
 def now() -> float:
@@ -85,18 +86,15 @@ class Contestant:
         self.finish(result)
         return middle - began, now() - began
 
-    def prepare(self, device: str, warm_ups: int) -> None:
+    def prepare(self, device: str, memory: bool = True) -> None:
+        """Warms up, and then measures memory. No call here is a sample."""
         with torch.set_grad_enabled(self.finish is not None):
-            for _ in range(warm_ups):
-                self.once()
-            self.peak = peak_bytes(lambda: self.samples.append(self.once()), device)
-        seconds = self.samples[0][1]
-        if seconds < _FAR_BEHIND or self.role == "ours":
-            self.samples.clear()
-        self.calls = (
-            1
-            if seconds > 5 * _BURST_SECONDS
-            else max(3, min(300, math.ceil(_BURST_SECONDS / seconds)))
+            self.once()
+            times: list[tuple[float, float]] = []
+            self.peak = peak_bytes(lambda: times.append(self.once()), device) if memory else None
+            seconds = (times or [self.once()])[0][1]
+        self.calls = max(
+            1 if seconds > _BURST_SECONDS else 3, min(300, int(_BURST_SECONDS / seconds))
         )
 
     def burst(self) -> None:
@@ -114,11 +112,10 @@ class Contestant:
 
 
 def take_turns(rivals: Sequence[Contestant]) -> None:
-    """One round. A slow peer far behind the best stops after two samples."""
+    """One round. A slow peer far behind the best stops after LEAST_SAMPLES."""
     best = min((c.seconds()[1] for c in rivals if c.samples and c.role == "peer"), default=math.inf)
     for rival in rivals:
-        hopeless = len(rival.samples) >= 2 and rival.seconds()[1] > max(_FAR_BEHIND, 2 * best)
-        if not (hopeless or (rival.samples and rival.seconds()[1] > max(3, 4 * best))):
+        if len(rival.samples) < LEAST_SAMPLES or rival.seconds()[1] <= max(_FAR_BEHIND, 2 * best):
             rival.burst()
 
 

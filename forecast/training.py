@@ -21,6 +21,7 @@ from kanops.forecast.windows import Batch, Windows
 from kanops.interpret.pruning import prune
 from kanops.models.base import ForecastModel
 from kanops.nn.base import whole_number
+from kanops.torch_private import lerp_each_
 
 
 @dataclass(frozen=True)
@@ -194,7 +195,7 @@ class _Run:
             self.optimizer.step()
             if self.recipe.averaging:
                 decay = min(self.recipe.averaging, step / (step + 9))
-                torch._foreach_lerp_(averaged, current, 1 - decay)
+                lerp_each_(averaged, current, 1 - decay)
             bar.update()
 
     def fingerprint(self) -> str:

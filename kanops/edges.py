@@ -1,6 +1,7 @@
 """How a layer describes its edge functions to the operations and the back ends."""
 
-from typing import Final, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Final, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -18,6 +19,7 @@ class Kind:
 KIND_NAMES = ("spline", "polynomial", "fourier", "rbf", "wavelet")
 WAVELETS = ("mexican_hat", "morlet", "dog", "meyer", "shannon")
 MAX_SPLINE_ORDER = 5
+MAX_DERIVATIVE = 24  # kMaxDerivative in csrc/common/layer.h
 
 
 class Edges(NamedTuple):
@@ -34,7 +36,8 @@ class Edges(NamedTuple):
     | rbf        | 0                    | (B, 2) centres and inverse widths         |
     | wavelet    | an index in WAVELETS | none                                      |
 
-    In a grouped layer the parameters and the knots have one more leading dimension.
+    In a grouped layer the parameters and the knots have one more leading dimension. Other
+    tables may have it too.
     """
 
     kind: int
@@ -46,8 +49,46 @@ class Edges(NamedTuple):
     bias: Tensor | None = None
     table: Tensor | None = None
 
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
+        tensors = [t if t is None else convert(t) for t in self[2:]]
+        return Edges(self.kind, self.variant, *tensors)  # type: ignore[arg-type]
 
-TENSOR_FIELDS = ("weight", "scale", "shift", "base", "bias", "table")
+
+TENSOR_FIELDS = Edges._fields[2:]
+
+# A mixture's edges by the number of the expert.
+Experts = Mapping[int, Edges]
+
+T = TypeVar("T")
+
+
+class ByParameter(NamedTuple, Generic[T]):
+    """A gradient, or whether it is wanted, for each parameter of `Edges`. Tables are constants."""
+
+    weight: T
+    scale: T
+    shift: T
+    base: T
+    bias: T
+
+
+class ByOperand(NamedTuple, Generic[T]):
+    """The same for everything that a mixture takes. A lone layer is one expert with no gates."""
+
+    x: T
+    gates: T
+    experts: list[ByParameter[T]]
+
+
+class Derivative(NamedTuple):
+    """Replaces the function f on each edge with multiplier[i] * (d/dx)^by_x (d/dscale)^by_scale f.
+
+    Only a wavelet's scale may be differentiated here, and only with `by_x` is there a multiplier.
+    """
+
+    by_x: int = 0
+    by_scale: int = 0
+    multiplier: Tensor | None = None  # of x's shape
 
 
 class Sizes(NamedTuple):

@@ -4,15 +4,19 @@ apt-get install g++-aarch64-linux-gnu qemu-user
 python scripts/check_aarch64.py
 """
 
+import itertools
+import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
 import torch
 
 from kanops import backends
+from kanops.backends.cpu import ENGINES
 
 ROOT = Path(__file__).resolve().parents[1]
 COMPILER = [
@@ -22,34 +26,41 @@ COMPILER = [
     "-ffp-contract=fast",
     "-fopenmp",
     "-Wno-psabi",
+    "-DKANOPS_VECTOR_BYTES=16",
 ]
-SHAPES = [(1, 7, 9), (37, 5, 3), (300, 14, 53)]  # one for each engine
+SHAPES = {  # by engine
+    "direct": (1, 7, 9),
+    "stream": (6, 19, 9),
+    "narrow": (37, 5, 3),
+    "dense": (70, 6, 21),
+    "sparse": (300, 14, 53),
+}
 
 
 def build(folder: Path) -> Path:
-    objects = []
-    for real in ("float", "double"):
-        macros = [
-            f"-DKANOPS_TARGET=baseline_{real}",
-            f"-DKANOPS_REAL={real}",
-            "-DKANOPS_VECTOR_BYTES=16",
-        ]
-        objects.append(folder / f"{real}.o")
-        subprocess.run(
-            [*COMPILER, *macros, "-c", ROOT / "csrc/cpu/kernels.cpp", "-o", objects[-1]], check=True
-        )
-    sources = [ROOT / f"csrc/cpu/{name}.cpp" for name in ("runtime", "tiling", "targets")]
-    program = folder / "replay"
-    subprocess.run(
-        [*COMPILER, ROOT / "tests/native/replay_cpu.cpp", *sources, *objects, "-o", program],
-        check=True,
-    )
-    return program
+    commands = [[ROOT / "tests/native/replay_cpu.cpp"]]
+    for source in sorted((ROOT / "csrc/cpu").glob("*.cpp")):
+        if "KANOPS_TARGET" in source.read_text():
+            commands += [
+                [source, f"-DKANOPS_TARGET=baseline_{real}", f"-DKANOPS_REAL={real}"]
+                for real in ("float", "double")
+            ]
+        elif source.stem != "module":
+            commands.append([source])
+    objects = [folder / f"{n}.o" for n in range(len(commands))]
+
+    def compile_one(command: list[Path | str], output: Path) -> None:
+        subprocess.run([*COMPILER, "-c", *command, "-o", output], check=True)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(compile_one, commands, objects))
+    subprocess.run([*COMPILER, *objects, "-o", folder / "replay"], check=True)
+    return folder / "replay"
 
 
 def main() -> None:
     sys.path.insert(0, str(ROOT / "tests"))
-    from harness import MODULES, assert_matches_reference, assert_routes_like_reference, make
+    import harness
     from replay import Replay
 
     torch.manual_seed(0)
@@ -57,13 +68,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         replay = Replay("qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", build(Path(folder)))
         with replay.watching(), mock.patch.object(backend, "extension", replay):
-            assert_routes_like_reference(backend)
-            for name in MODULES:
-                for dtype in (torch.float32, torch.float64):
-                    for rows, inputs, outputs in SHAPES:
-                        x = 1.3 * torch.randn(rows, inputs, dtype=dtype)
-                        assert_matches_reference(make(name, inputs, outputs, dtype=dtype), x)
-                print(f"{name}: matches the reference on aarch64")
+            harness.assert_routes_like_reference(backend)
+            for name, dtype in itertools.product(harness.MODULES, (torch.float32, torch.float64)):
+                for engine, (rows, inputs, outputs) in SHAPES.items():
+                    backend.preferred_engine = ENGINES.index(engine)
+                    module = harness.make(name, inputs, outputs, dtype=dtype)
+                    x = 1.3 * torch.randn(rows, inputs, dtype=dtype)
+                    harness.assert_matches_reference(module, x)
+                harness.assert_derivatives_match_reference(module, x[:9], 2)
+                print(f"{name}, {dtype}: matches the reference on aarch64")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks format, lint and types; with --fix, repairs what it can first. Needs the `lint` extra.
+# Checks format, lint, imports and types; with --fix, repairs what it can first. Needs the `lint` extra.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -13,11 +13,12 @@ ruff format --check .
 ruff check .
 clang-format --dry-run --Werror $native
 
-# mypy cannot follow setuptools' package-dir, so it gets the folders laid out as installed.
+# These cannot follow setuptools' package-dir, so they get the folders laid out as installed.
 layout=$(mktemp -d)
 trap 'rm -rf "$layout"' EXIT
 cp -r kanops "$layout"
 cp -r models forecast triton_kernels "$layout/kanops"
 root=$PWD
 cd "$layout"
+lint-imports --config "$root/pyproject.toml" --no-cache | tail -n +6
 mypy --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" -p kanops

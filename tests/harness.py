@@ -11,9 +11,10 @@ from torch import nn
 
 import kanops
 from kanops import backends
+from kanops.backends.cpu import ENGINES
+from kanops.backends.passes import select_on
 from kanops.edges import WAVELETS
 from kanops.nn.base import EdgeLayer
-from kanops.ops.route import select_on
 from kanops.reference.route import route as reference_route
 
 
@@ -103,6 +104,40 @@ def counting(backend):
         yield forward, backward
 
 
+def orders_run(*spies):
+    """The orders of derivative that the kernels were called with."""
+    calls = [call.args[0] for spy in spies for call in spy.call_args_list]
+    return {sum(call.derivative[:2]) if call.derivative else 0 for call in calls}
+
+
+def engines_for(name):
+    """The CPU engines that can run a module's layers."""
+    if name in WAVELETS:
+        return ["direct", "wavelet"]
+    cubic = name in ("spline", "spline-uneven", "spline-fine", "spline-tanh")
+    sparse = name.startswith(("spline", "mixture"))
+    return ["direct"] * cubic + ["stream", "narrow", "dense"] + ["sparse"] * sparse
+
+
+@contextmanager
+def preferring(engine):
+    """Gives one CPU engine every call that it can take. Yields the engines that ran."""
+    backend, ran = backends.load("cpu"), set()
+    launch = backend.launch
+
+    def noted(*arguments):
+        launch(*arguments)
+        ran.add(ENGINES[backend.last_engine])
+
+    with mock.patch.multiple(backend, launch=noted, preferred_engine=ENGINES.index(engine)):
+        yield ran
+
+
+def most_bases(module):
+    edges = [m._edges() for m in module.modules() if isinstance(m, EdgeLayer)]
+    return max(e.weight.shape[-1] if e.table is not None else 8 for e in edges)
+
+
 def assert_matches_reference(module, x, backend="cpu"):
     """Runs a training step on a back end, and compares every result with the float64 reference."""
     dy = torch.randn(*x.shape[:-1], module.out_features).to(x.dtype)
@@ -113,13 +148,37 @@ def assert_matches_reference(module, x, backend="cpu"):
         actual = step(module, x, dy)
     assert (forward.called and backward.called) or not x.numel(), "the kernels did not run"
 
-    edges = [m._edges() for m in module.modules() if isinstance(m, EdgeLayer)]
-    bases = max(e.weight.shape[-1] if e.table is not None else 8 for e in edges)
-    rows = x.numel() // module.in_features
+    rows, bases = x.numel() // module.in_features, most_bases(module)
     for name, value in actual.items():
         terms = {"y": module.in_features, "x": module.out_features}.get(name, rows)
         assert_within_rounding(value, expected[name], x.dtype, terms, bases, name)
     assert actual["y"].dtype == x.dtype
+
+
+def nested_derivatives(module, x, order):
+    """Differentiates `order` times by x and every parameter, along seeded directions."""
+    wanted = {"x": x.detach().requires_grad_()} | dict(module.named_parameters())
+    generator = torch.Generator().manual_seed(1)
+    results = [module(wanted["x"])]
+    for depth in range(order):
+        directions = [torch.randn(t.shape, generator=generator).to(t) for t in results]
+        total = sum((t * d).sum() for t, d in zip(results, directions, strict=True))
+        options = {"create_graph": depth + 1 < order, "materialize_grads": True}
+        results = torch.autograd.grad(total, list(wanted.values()), **options)
+    return dict(zip(wanted, results, strict=True))
+
+
+def assert_derivatives_match_reference(module, x, order, backend="cpu"):
+    with kanops.backend("reference"):
+        expected = nested_derivatives(copy.deepcopy(module).cpu().double(), x.cpu().double(), order)
+    with kanops.backend(backend), counting(backends.load(backend)) as spies:
+        actual = nested_derivatives(module, x, order)
+    # A backward kernel's dx is one order above its call's.
+    assert max(orders_run(*spies)) == order - 1, "the kernels did not run"
+    rows = x.numel() // module.in_features
+    for name, value in actual.items():
+        terms = module.out_features if name == "x" else rows
+        assert_within_rounding(value, expected[name], x.dtype, terms, most_bases(module), name)
 
 
 def assert_routes_like_reference(backend, device="cpu"):

@@ -18,8 +18,8 @@ from kanops.backends.interface import UnavailableError
 
 
 class WrongOutput(CpuBackend):
-    def forward(self, sizes, edges, x, y, rows):
-        super().forward(sizes, edges, x, y, rows)
+    def forward(self, call, y):
+        super().forward(call, y)
         y[-1, -1] += 1
 
 
@@ -134,7 +134,16 @@ def test_forcing_a_back_end():
         pass
 
 
-def test_second_derivatives_announce_the_reference_once():
+def test_an_extension_from_other_sources_is_refused():
+    with (
+        mock.patch.object(backends.load("cpu").extension, "words", "kind variant"),
+        pytest.raises(UnavailableError, match="install kanops again"),
+    ):
+        CpuBackend()
+
+
+def test_a_back_end_without_derivatives_announces_the_reference_once(gpu):
+    gpu(triton=CpuBackend)["triton"].derivatives = False
     layer, x = make("spline"), torch.zeros(2, 5, requires_grad=True)
     with pytest.warns(kanops.FallbackWarning, match="higher") as caught:
         for _ in range(2):

@@ -14,7 +14,9 @@ from harness import (
     assert_matches_reference,
     assert_routes_like_reference,
     counting,
+    engines_for,
     make,
+    preferring,
     step,
 )
 from hypothesis import given
@@ -22,6 +24,7 @@ from hypothesis import strategies as st
 
 import kanops
 from kanops.backends.cpu import ENGINES
+from kanops.edges import WAVELETS
 
 DTYPES = [torch.float32, torch.float64]
 
@@ -43,44 +46,79 @@ def test_any_shape(cpu, name, dtype, rows, inputs, outputs, groups):
     )
 
 
+def on_each_engine(*names):
+    pairs = [(name, engine) for name in names for engine in engines_for(name)]
+    return pytest.mark.parametrize(("name", "engine"), pairs)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@on_each_engine(*MODULES)
+def test_each_engine(cpu, name, engine, dtype):
+    for rows, inputs, outputs, groups in [(1, 1, 1, None), (5, 21, 9, 2), (67, 18, 83, None)]:
+        grouped = {"groups": groups} if groups and name in LAYERS else {}
+        module = make(name, inputs, outputs, dtype=dtype, **grouped)
+        x = 1.3 * torch.randn(rows, *grouped.values(), inputs, dtype=dtype)
+        with preferring(engine) as ran:
+            assert_matches_reference(module, x)
+        assert engine in ran
+
+
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize(
-    "shape", [(2100, 5, 3), (1100, 19, 41), (37, 70, 1100), (3, 90, 200)], ids=str
-)
-@pytest.mark.parametrize("name", ["spline", "spline-fine", "cheby", "rbf", "dog", "mixture"])
-def test_shapes_that_span_several_blocks(cpu, threads, name, shape, count):
+@on_each_engine("spline", "spline-fine", "cheby", "rbf", "dog", "mixture")
+def test_shapes_that_span_several_blocks(threads, name, engine, count):
     threads(count)
-    assert_matches_reference(make(name, *shape[1:]), torch.randn(shape[:2]))
+    for rows, inputs, outputs in [(4300, 5, 3), (1100, 19, 41), (37, 70, 1100), (3, 700, 70)]:
+        with preferring(engine):
+            assert_matches_reference(make(name, inputs, outputs), torch.randn(rows, inputs))
 
 
-@pytest.mark.parametrize(
-    ("engine", "rows", "outputs"), [("direct", 1, 30), ("dense", 256, 2), ("sparse", 256, 200)]
-)
-@pytest.mark.parametrize("name", ["spline", "spline-order1", "spline-uneven-order5"])
-def test_each_spline_engine_at_the_knots_and_outside(cpu, name, engine, rows, outputs):
-    layer = make(name, 14, outputs, **({"grid_size": 12} if engine == "sparse" else {}))
+def test_every_engine_is_the_choice_for_some_shape(cpu):
+    chosen = set()
+    for name, rows, outputs in itertools.product(
+        ["spline", "spline-fine", "cheby", "dog"], [1, 8, 900], [1, 200]
+    ):
+        make(name, 200, outputs)(torch.zeros(rows, 200))
+        chosen.add(ENGINES[cpu.last_engine])
+    assert chosen == set(ENGINES)
+
+
+@on_each_engine("spline", "spline-order1", "spline-uneven", "spline-uneven-order5")
+def test_splines_at_the_knots_and_outside(cpu, name, engine):
+    layer = make(name, 14, 30)
     points = torch.cat([layer.grid, layer.grid[:, :1] - 1, layer.grid[:, -1:] + 1], dim=1)
-    x = points.gather(1, torch.randint(points.shape[1], (14, rows))).T
-    layer(x)
-    assert ENGINES[cpu.last_engine] == engine
-    assert_matches_reference(layer, x)
+    with preferring(engine) as ran:
+        assert_matches_reference(
+            layer, points.gather(1, torch.randint(points.shape[1], (14, 99))).T
+        )
+    assert ran == {engine}
 
 
-@pytest.mark.parametrize("outputs", [2, 70])
-def test_repeated_knots(cpu, outputs):
-    layer = make("spline-uneven", 3, outputs)
+@on_each_engine("spline-uneven")
+def test_repeated_knots(cpu, name, engine):
+    layer = make(name, 3, 20)
     layer.grid[:, 5] = layer.grid[:, 6] = layer.grid[:, 4]
-    assert_matches_reference(layer, torch.randn(64, 3))
+    with preferring(engine):
+        assert_matches_reference(layer, torch.randn(64, 3))
+
+
+@on_each_engine("spline", "spline-fine")
+def test_bases_that_no_row_reaches_get_exactly_no_gradient(cpu, name, engine):
+    """Adam would scale a rounding error there up to a whole step."""
+    layer, x, dy = make(name, 5, 40), 0.1 + torch.rand(70, 5) / 20, torch.randn(70, 40)
+    with kanops.backend("reference"):
+        untouched = step(layer, x, dy)["spline_weight"] == 0
+    with preferring(engine):
+        assert untouched.any() and not step(layer, x, dy)["spline_weight"][untouched].any()
 
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf, 3e38])
-@pytest.mark.parametrize("shape", [(3, 4), (40, 4), (40, 70)], ids=str)
-@pytest.mark.parametrize("name", MODULES)
-def test_a_bad_value_spoils_only_its_row(cpu, name, shape, poison):
-    module, x, dy = make(name, 6, shape[1]), torch.randn(shape[0], 6), torch.randn(shape)
-    clean = step(module, x, dy)
-    x[1, 2] = poison
-    spoiled, others = step(module, x, dy), torch.arange(len(x)) != 1
+@on_each_engine(*FAMILIES, "spline-uneven-order5", *WAVELETS[1:])
+def test_a_bad_value_spoils_only_its_row(cpu, name, engine, poison):
+    module, x, dy = make(name, 6, 20), torch.randn(40, 6), torch.randn(40, 20)
+    with preferring(engine):
+        clean = step(module, x, dy)
+        x[1, 2] = poison
+        spoiled, others = step(module, x, dy), torch.arange(len(x)) != 1
     for result in ("y", "x"):
         torch.testing.assert_close(
             spoiled[result][others], clean[result][others], rtol=1e-4, atol=1e-4
@@ -88,14 +126,14 @@ def test_a_bad_value_spoils_only_its_row(cpu, name, shape, poison):
     assert spoiled["y"][1].isnan().all() or poison == poison
 
 
-@pytest.mark.parametrize("outputs", [2, 70])
-@pytest.mark.parametrize("knot", [torch.nan, torch.inf, -5.0])
-@pytest.mark.parametrize("position", [0, 4, -1])
-def test_broken_knots_stay_in_their_group(cpu, outputs, knot, position):
-    layer, x = make("spline", 3, outputs, groups=2), torch.randn(40, 2, 3)
-    clean = layer(x)
-    layer.grid[0, :, position] = knot
-    assert torch.equal(step(layer, x, clean)["y"][:, 1], clean[:, 1])
+@on_each_engine("spline")
+def test_broken_knots_stay_in_their_group(cpu, name, engine):
+    for knot, position in itertools.product([torch.nan, torch.inf, -5.0], [0, 4, -1]):
+        layer, x = make(name, 3, 20, groups=2), torch.randn(40, 2, 3)
+        with preferring(engine):
+            clean = layer(x)
+            layer.grid[0, :, position] = knot
+            assert torch.equal(step(layer, x, clean)["y"][:, 1], clean[:, 1])
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
@@ -117,25 +155,25 @@ def test_wavelets_at_their_special_points(cpu, name):
     assert_matches_reference(layer, torch.tensor([0, 1e-9, -1e-4, 0.3, 0.5, -1, 1, 9]).view(-1, 1))
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_same_bits_every_run(threads, name):
+@on_each_engine(*FAMILIES)
+def test_same_bits_every_run(threads, name, engine):
     threads(4)
     module, x, dy = make(name, 24, 40), torch.randn(3000, 24), torch.randn(3000, 40)
-    first = step(module, x, dy)
-    for _ in range(3):
-        assert all(torch.equal(first[n], value) for n, value in step(module, x, dy).items())
+    with preferring(engine):
+        first, *others = (step(module, x, dy) for _ in range(3))
+    assert all(torch.equal(first[n], value) for other in others for n, value in other.items())
 
 
-@pytest.mark.parametrize("outputs", [3, 70])
-@pytest.mark.parametrize("name", ["spline-uneven", "rbf", "morlet"])
-def test_only_wanted_gradients_are_computed(cpu, name, outputs):
-    layer, x, dy = make(name, 5, outputs), torch.randn(50, 5), torch.randn(50, outputs)
-    everything = step(layer, x, dy)
+@on_each_engine("spline-uneven", "cheby", "rbf", "morlet")
+def test_only_wanted_gradients_are_computed(cpu, name, engine):
+    layer, x, dy = make(name, 5, 20), torch.randn(50, 5), torch.randn(50, 20)
+    with preferring(engine):
+        everything = step(layer, x, dy)
     tensors = {"x": x} | dict(layer.named_parameters())
     for wanted in itertools.chain(*(itertools.combinations(tensors, n) for n in (1, 2))):
         for key, tensor in tensors.items():
             tensor.requires_grad_(key in wanted)
-        with counting(cpu) as (_, backward):
+        with preferring(engine), counting(cpu) as (_, backward):
             grads = torch.autograd.grad(layer(x), [tensors[key] for key in wanted], dy)
         for key, grad in zip(wanted, grads, strict=True):
             torch.testing.assert_close(grad, everything[key], rtol=1e-5, atol=1e-5)

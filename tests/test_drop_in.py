@@ -15,6 +15,7 @@ from harness import FAMILIES, MODULES, counting, make, scramble, step
 from safetensors.torch import load, save
 from torch import func, nn
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 import kanops
 from kanops import backends
@@ -27,7 +28,6 @@ VARIANTS = {
 }
 VARIANTS["fastkan"] = partial(kanops.RBFKANLinear, layer_norm=True)
 VARIANTS["network"] = lambda i, o, **options: kanops.KAN([i, 2, o], **options)
-on_reference = pytest.mark.filterwarnings("ignore::kanops.FallbackWarning")
 close = partial(torch.testing.assert_close, rtol=1e-4, atol=1e-4)
 
 
@@ -122,6 +122,25 @@ def test_export(module, x):
     close(actual, module(other))
 
 
+@pytest.mark.parametrize(
+    ("name", "products"), [("spline", 5), ("spline-fine", 5), ("cheby", 6), ("dog", 1)]
+)
+def test_flop_counter(name, products, x):
+    layer, one_pass = make(name), 2 * 7 * 5 * 3 * products
+    with FlopCounterMode(display=False) as counter:
+        y = layer(x.requires_grad_())
+        assert counter.get_total_flops() == one_pass
+        y.sum().backward()
+    assert counter.get_total_flops() == 3 * one_pass
+
+
+def test_flop_counter_sees_only_the_chosen_experts(x):
+    mixture = kanops.MixtureOfKAN(5, 3, experts=("spline",) * 4, top_k=1, noisy=False)
+    with FlopCounterMode(display=False) as counter:
+        mixture(x)
+    assert counter.get_flop_counts()["Global"][torch.ops.kanops.layer] == 2 * 7 * 5 * 3 * 5
+
+
 def test_onnx(module, x):
     runtime = pytest.importorskip("onnxruntime")
     program = torch.onnx.export(
@@ -138,13 +157,11 @@ def test_jit_trace(module, x):
     close(torch.jit.trace(module, x, check_trace=False)(2 * x), module(2 * x))
 
 
-@on_reference
 def test_second_derivatives(module, x):
     inputs = (x[:3].double().requires_grad_(), *module.double().parameters())
     assert torch.autograd.gradgradcheck(lambda x, *_: module(x), inputs, fast_mode=True)
 
 
-@on_reference
 def test_second_derivatives_of_a_layer_used_twice():
     layer, x = make("cheby", 3, 3), torch.randn(4, 3)
     grads = [
@@ -154,7 +171,6 @@ def test_second_derivatives_of_a_layer_used_twice():
     close(*grads)
 
 
-@on_reference
 def test_function_transforms(module, x, dy):
     expected, parameters = step(module, x, dy), dict(module.named_parameters())
     close(func.vmap(module)(x), expected["y"])

@@ -7,8 +7,8 @@ import torch
 ROOT = Path(__file__).parents[1]
 
 
-def run(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]()
+def run(name, **options):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](**options)
 
 
 def test_digits():
@@ -16,7 +16,7 @@ def test_digits():
 
 
 def test_poisson():
-    assert run("poisson") < 0.01
+    assert max(run("poisson", goal=0.01, patience=600).values()) <= 0.01
 
 
 def test_transformer():

@@ -5,11 +5,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from harness import MODULES
+from harness import MODULES, counting
 from safetensors import safe_open
 from safetensors.torch import load_file
 
 import kanops
+from kanops import backends
 from kanops.forecast import Forecaster
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
@@ -38,3 +39,13 @@ def test_saved_forecasters(path):
     expected, forecaster = table.loc[path.stem].reset_index(drop=True), Forecaster.load(path)
     pd.testing.assert_frame_equal(forecaster.predict(), expected, check_dtype=False, rtol=1e-4)
     assert forecaster.backtest()["unique_id"].tolist() == ["a", "b"]
+
+
+def test_an_exported_program_runs_on_the_kernels():
+    stored = load_file(FOLDER / "exported.safetensors")
+    program, x = torch.export.load(FOLDER / "exported.pt2").module(), stored["x"].requires_grad_()
+    with counting(backends.load("cpu")) as (forward, backward):
+        y = program(x)
+        (dx,) = torch.autograd.grad(y.sum(), x)
+    assert forward.called and backward.called
+    torch.testing.assert_close((y, dx), (stored["y"], stored["dx"]), rtol=1e-4, atol=1e-4)

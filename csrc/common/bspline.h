@@ -19,17 +19,27 @@ struct LocalBasis {
 
 // De Boor's triangle. left[r] = x - knot[j - r] and right[r] = knot[j + 1 + r] - x.
 // over_width(v, level, r) is v / (right[r] + left[level - 1 - r]), a constant on even grids.
+// With `derivative`, both results are differentiated that often, by a variable `rate` times as
+// slow.
 template <int Order, class T, class V, class Divide>
 KANOPS_SHARED void de_boor(const V* left, const V* right, LocalBasis<Order, V>& basis,
-                           Divide over_width) {
-  basis.value[0] = V{} + T(1);
+                           Divide over_width, int derivative = 0, T rate = 1) {
+  T factor = 1;
+  for (int n = 0; n < derivative; ++n) factor *= (Order - n) * rate;
+  basis.value[0] = V{} + factor;
   for (int level = 1; level <= Order; ++level) {
     V carried{};
     for (int r = 0; r < level; ++r) {
       const V share = over_width(basis.value[r], level, r);
-      if (level == Order) basis.slope[r] = share * T(Order);
-      basis.value[r] = r == 0 ? right[r] * share : carried + right[r] * share;
-      carried = left[level - 1 - r] * share;
+      if (level == Order) basis.slope[r] = share * ((Order - derivative) * rate);
+      // The levels commute, so the first ones can be those that are differentiated.
+      if (level <= derivative) {
+        basis.value[r] = carried - share;
+        carried = share;
+      } else {
+        basis.value[r] = r == 0 ? right[r] * share : carried + right[r] * share;
+        carried = left[level - 1 - r] * share;
+      }
     }
     basis.value[level] = carried;
   }

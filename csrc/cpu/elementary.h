@@ -1,5 +1,4 @@
-// Vector exp, tanh, sin and cos: a range reduction, then a Taylor series cut at the dtype's
-// precision.
+// Vector exp, tanh, sin and cos: a range reduction, then a series cut at the dtype's precision.
 #pragma once
 
 #include <cmath>
@@ -44,26 +43,80 @@ struct Decay {
   KANOPS_INLINE Vec minus_one() const { return power * f * series + (power - 1); }
 };
 
+// c[0] + c[1] x + c[2] x^2 + ...
+template <class... Rest>
+KANOPS_INLINE Vec horner(Vec x, Real first, Rest... rest) {
+  if constexpr (sizeof...(rest) == 0)
+    return splat(first);
+  else
+    return horner(x, rest...) * x + first;
+}
+
+// exp(-x * rate), for x from 0. The float series are minimax fits, within 1e-7 of 2^f.
 KANOPS_INLINE Vec decay(Vec x, Real rate) {
+#if defined(__AVX512DQ__) && KANOPS_VECTOR_BYTES == 64
+  if constexpr (kSingle) {
+    const auto exponent = (__m512)(x * (-rate * kLog2E));
+    const auto f = (Vec)_mm512_reduce_ps(exponent, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+    const Vec series = horner(f, 1, .693151312, .240164449, .0557999158, .009017027, .00186713146);
+    return (Vec)_mm512_scalef_ps((__m512)series, exponent);
+  }
+#endif
   const Decay e(x, rate);
-  return e.power * e.f * e.series + e.power;
+  if constexpr (!kSingle) return e.power * e.f * e.series + e.power;
+  return e.power * horner(e.f, 1, .693146978, .240222421, .0555073373, .00967151257, .00132647329);
 }
 
 KANOPS_INLINE Vec sigmoid(Vec x) {
   const Vec small = decay(absolute(x), 1);
-  return (x < 0 ? small : splat(1)) / (1 + small);
+  return (x < 0 ? small : splat(1)) * reciprocal(1 + small);
 }
 
+constexpr Real binomial(int n, int k) {
+  double count = 1;
+  for (int i = 0; i < k; ++i) count = count * (n - i) / (i + 1);
+  return count;
+}
+
+constexpr Real power(Real x, int n) {
+  Real product = 1;
+  for (int i = 0; i < n; ++i) product *= x;
+  return product;
+}
+
+// to[0..order] = y and its derivatives, given that y' = a constant + linear * y - y^2.
+KANOPS_INLINE void riccati_derivatives(Vec y, Vec slope, Real linear, int order, Vec* to) {
+  to[0] = y, to[1] = slope;
+  for (int n = 1; n < order; ++n) {
+    to[n + 1] = (linear - 2 * y) * to[n];
+    for (int i = 1; i < n; ++i) to[n + 1] -= binomial(n, i) * to[i] * to[n - i];
+  }
+}
+
+__attribute__((noinline)) inline Vec high_silu_derivative(Vec x, Vec gate, int order) {
+  Vec gates[kMaxDerivative + 1];
+  riccati_derivatives(gate, gate * (1 - gate), 1, order, gates);
+  return x * gates[order] + Real(order) * gates[order - 1];
+}
+
+// `gate` is sigmoid(x).
+KANOPS_INLINE Vec silu_derivative(Vec x, Vec gate, int order) {
+  if (order == 0) return x * gate;
+  const Vec slope = gate * (1 - gate), bend = 1 - 2 * gate;
+  if (order == 1) return x * slope + gate;
+  if (order == 2) return slope * (x * bend + 2);
+  if (order == 3) return slope * (x * (1 - 6 * slope) + 3 * bend);
+  return high_silu_derivative(x, gate, order);
+}
+
+KANOPS_INLINE Vec silu_derivative(Vec x, int order) {
+  return silu_derivative(x, sigmoid(x), order);
+}
 KANOPS_INLINE Vec silu(Vec x) { return x * sigmoid(x); }
-
-KANOPS_INLINE Vec silu_slope(Vec x) {
-  const Vec s = sigmoid(x);
-  return s * (1 + x * (1 - s));
-}
 
 KANOPS_INLINE Vec tanh(Vec x) {
   const Vec e = Decay(absolute(x), 2).minus_one();
-  const Vec magnitude = -e / (e + 2);
+  const Vec magnitude = -e * reciprocal(e + 2);
   return x < 0 ? -magnitude : magnitude;
 }
 
@@ -88,24 +141,35 @@ __attribute__((noinline)) inline SinCos sincos_by_lane(Vec x, Mask wanted, SinCo
   return result;
 }
 
+// The n-th derivative of the sine, from its value and its cosine.
+KANOPS_INLINE Vec turned_sine(const SinCos& wave, int n) {
+  const Vec value = n % 2 ? wave.cos : wave.sin;
+  return n & 2 ? -value : value;
+}
+
 // Exact to rounding for |x| < kNearAngle.
 constexpr Real kNearAngle = kSingle ? 4096 : 1e6;
 
+// For |x| up to pi / 2. The float series are minimax fits, within 6e-8.
+KANOPS_INLINE SinCos sincos_small(Vec x) {
+  const Vec square = x * x;
+  if constexpr (!kSingle)
+    return {x * alternating_series<1, 21>(square), alternating_series<0, 20>(square)};
+  return {x * horner(square, 1, -.166666595, .00833306462, -.000198094753, 2.60548227e-6),
+          horner(square, 1, -.499999318, .0416639736, -.00138557979, 2.31912703e-5)};
+}
+
+// By half turns, so that a caller who wants only one of the two pays for one series.
 KANOPS_INLINE SinCos sincos_near(Vec x) {
-  // pi/2 in three parts. The first two are short, so their products with `turns` are exact.
-  constexpr Real high = kSingle ? 0x1.92p0 : 0x1.921fb544p0;
-  constexpr Real middle = kSingle ? 0x1.fb4p-12 : 0x1.0b4611a6p-34;
-  constexpr Real low = kSingle ? 0x1.4442d2p-24 : 0x1.3198a2e037073p-69;
-  const Vec rounded = x * Real(2 / kPi) + kRounder;
+  // pi in three parts. The first two are short, so their products with `turns` are exact.
+  constexpr Real high = kSingle ? 0x1.92p1 : 0x1.921fb544p1;
+  constexpr Real middle = kSingle ? 0x1.fb4p-11 : 0x1.0b4611a6p-33;
+  constexpr Real low = kSingle ? 0x1.4442d2p-23 : 0x1.3198a2e037073p-68;
+  const Vec rounded = x * Real(1 / kPi) + kRounder;
   const Vec turns = rounded - kRounder;
-  const Vec r = ((x - turns * high) - turns * middle) - turns * low;
-  const Vec s = r * alternating_series<1, kSingle ? 9 : 17>(r * r);
-  const Vec c = alternating_series<0, kSingle ? 8 : 16>(r * r);
-  const Bits quadrant = (Bits)rounded;
-  const Mask odd = (Mask)((quadrant & 1) != 0);
-  constexpr int to_sign = 8 * sizeof(Real) - 2;
-  return {(Vec)((Bits)(odd ? c : s) ^ ((quadrant & 2) << to_sign)),
-          (Vec)((Bits)(odd ? s : c) ^ (((quadrant + 1) & 2) << to_sign))};
+  const SinCos wave = sincos_small(((x - turns * high) - turns * middle) - turns * low);
+  const Bits sign = (Bits)rounded << (8 * sizeof(Real) - 1);
+  return {(Vec)((Bits)wave.sin ^ sign), (Vec)((Bits)wave.cos ^ sign)};
 }
 
 KANOPS_INLINE SinCos sincos(Vec x) {

@@ -1,35 +1,24 @@
-// Cuts a call into tasks and hands them to an engine. Compiled for each instruction set and dtype.
-#include "dense.h"
-#include "direct.h"
+// Cuts a call into tasks and hands them to an engine.
+#include "engines.h"
 #include "peak.h"
-#include "spline.h"
-#include "wavelet.h"
 
 namespace kanops::KANOPS_TARGET {
 namespace {
 
 Shape shape_of(const Call& c) {
   const Index rows = c.pairs ? c.bounds[1] - c.bounds[0] : c.rows;
-  return {c.kind, c.variant, rows, c.groups, c.inputs, c.outputs, c.bases, kLanes, sizeof(Real)};
+  return {c.kind,   c.variant,  rows,        c.groups,
+          c.inputs, c.outputs,  c.bases,     c.by_x || c.by_scale,
+          kLanes,   kRegisters, sizeof(Real)};
 }
 
-// Calls visit(gradient, values in it for each edge) for the wanted gradients of the edges.
-template <class Visit>
-void each_edge_gradient(const Call& call, Visit visit) {
-  if (call.grads.weight) visit(&Edges<Real>::weight, call.bases);
-  for (auto field : {&Edges<Real>::scale, &Edges<Real>::shift, &Edges<Real>::base}) {
-    if (call.grads.*field) visit(field, 1);
-  }
-}
-
-void clear_gradients(const Task& task) {
-  each_edge_gradient(task.call, [&](auto field, Index size) {
-    for (Index o = 0; o < task.outputs.count; ++o) {
-      std::memset(task.grads.*field + task.edge(o, task.inputs.first) * size, 0,
-                  task.inputs.count * size * sizeof(Real));
-    }
-  });
-}
+// In the order of Engine.
+constexpr struct {
+  void (*forward)(const Task&);
+  void (*backward)(const Task&);
+} kEngines[] = {{direct_forward, nullptr},         {stream_forward, nullptr},
+                {narrow_forward, narrow_backward}, {dense_forward, dense_backward},
+                {sparse_forward, sparse_backward}, {wavelet_forward, wavelet_backward}};
 
 void sum_bias_gradient(const Task& task) {
   const Index outputs = task.call.outputs;
@@ -46,52 +35,26 @@ void sum_bias_gradient(const Task& task) {
   }
 }
 
-// The dense engine gives the gradient of scale * weight. This splits it between the two.
-void apply_scale_rule(const Task& task) {
-  const Edges<const Real>& edges = task.call.edges;
-  const Index bases = task.call.bases;
-  for (Index o = 0; o < task.outputs.count; ++o) {
-    for (Index e = task.edge(o, task.inputs.first); e < task.edge(o, task.inputs.end()); ++e) {
-      Real* gradient = task.grads.weight + e * bases;
-      const Real *weight = edges.weight + e * bases, scale = edges.scale[e];
-      Vec total{};
-      Index m = 0;
-      for (; m + kLanes <= bases; m += kLanes) {
-        total += load(gradient + m) * load(weight + m);
-        store(gradient + m, load(gradient + m) * scale);
-      }
-      Real rest = 0;
-      for (; m < bases; ++m) rest += gradient[m] * weight[m], gradient[m] *= scale;
-      if (task.grads.scale) task.grads.scale[e] = sum(total) + rest;
-    }
-  }
-}
-
 void backward_task(const Task& task) {
   const Call& call = task.call;
   if (task.grads.bias && task.inputs.first == 0) sum_bias_gradient(task);
   bool wanted = call.dx;
   each_edge_gradient(call, [&](auto, Index) { wanted = true; });
   if (!wanted) return;
-  if (task.tiling.engine == Engine::sparse && task.rows.count) return spline_backward(task);
-  clear_gradients(task);
-  if (call.kind == Kind::wavelet) return wavelet_backward(task);
-  if (task.rows.count) dense_backward(task);
-  if (call.edges.scale && task.grads.weight) apply_scale_rule(task);
+  if (!task.rows.count) return clear_gradients(task);
+  kEngines[int(task.tiling.engine)].backward(task);
 }
 
 }  // namespace
 
-Engine forward(const Call& call, int threads) {
+Engine forward(const Call& call, Wishes wishes) {
   const Shape shape = shape_of(call);
   if (shape.rows == 0) return Engine::direct;
-  const Tiling tiling = tile_forward(shape, threads);
+  const Tiling tiling = tile_forward(shape, wishes);
   const Index blocks = ceil_div(shape.rows, tiling.row_block);
   const Index ranges = ceil_div(call.outputs, tiling.output_range);
-  const auto run = tiling.engine == Engine::direct   ? direct_forward
-                   : tiling.engine == Engine::sparse ? spline_forward
-                   : call.kind == Kind::wavelet      ? wavelet_forward
-                                                     : dense_forward;
+  prefer_huge_pages(call.y, call.rows * call.groups * call.outputs * sizeof(Real));
+  const auto run = kEngines[int(tiling.engine)].forward;
   parallel_for(call.groups * blocks * ranges, tiling.threads, [&](Index n) {
     const Index range = n % ranges, block = n / ranges % blocks, group = n / ranges / blocks;
     run({call,
@@ -105,11 +68,17 @@ Engine forward(const Call& call, int threads) {
   return tiling.engine;
 }
 
-Engine backward(const Call& call, int threads) {
+Engine backward(const Call& call, Wishes wishes) {
   Shape shape = shape_of(call);
   const Index rows = std::exchange(shape.rows, shape.rows ? shape.rows : 1);
-  const Tiling tiling = tile_backward(shape, threads);
+  const Tiling tiling = tile_backward(shape, wishes);
   const Index chunks = ceil_div(call.inputs, tiling.input_chunk), parts = tiling.row_parts;
+
+  prefer_huge_pages(call.dx, call.rows * call.groups * call.inputs * sizeof(Real));
+  each_edge_gradient(call, [&](auto field, Index size) {
+    const Index edges = call.groups * call.outputs * call.inputs;
+    prefer_huge_pages(call.grads.*field, edges * size * sizeof(Real));
+  });
 
   // The first part of the rows writes the real gradients and each other part a copy.
   const auto each_gradient = [&](auto visit) {

@@ -12,6 +12,7 @@ namespace kanops::KANOPS_TARGET {
 template <int Order>
 struct Located {
   Mask span;  // always a valid span, whatever x and the knots hold
+  Mask inside;
   LocalBasis<Order, Vec> basis;
 };
 
@@ -19,12 +20,13 @@ class Knots {
  public:
   Knots(const Task& task, Index input)
       : spans_(task.call.bases + task.call.variant),
-        knot_(task.call.table + (task.group * task.call.inputs + input) * (spans_ + 1)),
+        knot_(task.table() + input * (spans_ + 1)),
         low_(knot_[0]),
         high_(knot_[spans_]),
         per_unit_(spans_ / (high_ - low_)),
-        // At order 1 the slope jumps at each knot, so the span must come from the knots themselves.
-        even_(task.call.variant > 1 && is_even()) {}
+        derivative_(task.call.by_x),
+        even_(is_even()),
+        smooth_(derivative_ + bool(task.call.dx) < task.call.variant) {}
 
   // Calls visit(v, Located) for each vector of x. A panel's two are located together, since each
   // is one long chain of dependent steps.
@@ -43,7 +45,43 @@ class Knots {
     even_ ? each(std::true_type{}) : each(std::false_type{});
   }
 
+  // The span of each x, or the number of spans where x is in none.
+  KANOPS_INLINE Mask span_or_end(Vec x) const {
+    return inside(x) ? (even_ ? even_span(x) : any_span(x)) : Mask{} + spans_;
+  }
+
  private:
+  KANOPS_INLINE Mask inside(Vec x) const { return (x >= low_) & (x < high_); }
+  KANOPS_INLINE Vec position(Vec x) const { return (x - low_) * per_unit_; }
+
+  KANOPS_INLINE Mask even_span(Vec x) const {
+    // The last derivative jumps at each knot, so its span must come from the knots themselves.
+    if (!smooth_) return any_span(x);
+    const Vec at = position(x);
+    return __builtin_convertvector(at_least(at < Real(spans_ - 1) ? at : splat(spans_ - 1), 0),
+                                   Mask);
+  }
+
+  KANOPS_INLINE Mask any_span(Vec x) const {
+    Mask span{};
+    if (spans_ <= 64) {
+      for (Int k = 1; k < spans_; ++k) span -= x >= knot_[k];
+    } else {
+      for (Int width = spans_; width > 1; width -= width / 2) {
+        span += (x >= gather(knot_ + width / 2, span)) & (width / 2);
+      }
+    }
+    return span;
+  }
+
+  KANOPS_INLINE Vec knot_at(Mask index) const {
+    if (kLanes < 8 || spans_ >= 3 * kLanes) return gather(knot_, index);
+    Vec found = permute(load_first(knot_, spans_ + 1), index);
+    for (Int k = kLanes; k <= spans_; k += kLanes)
+      found = index >= k ? permute(load_first(knot_ + k, spans_ + 1 - k), index) : found;
+    return found;
+  }
+
   // Even up to the rounding of the knots, and that rounding small against one step.
   bool is_even() const {
     const Real step = (high_ - low_) / spans_;
@@ -57,84 +95,103 @@ class Knots {
   // Results are filled in place: returned, they are copied in pieces that stall the next load.
   template <bool Even, int Order>
   KANOPS_INLINE void locate_one(Vec x, Located<Order>& found) const {
-    const Mask inside = (x >= low_) & (x < high_);
+    found.inside = inside(x);
     Even ? on_even_grid(x, found) : on_any_grid(x, found);
     // Zero outside the knots, and NaN for a NaN or infinite x.
     const Vec outside = x - x;
-    for (Vec& value : found.basis.value) value = inside ? value : outside;
-    for (Vec& slope : found.basis.slope) slope = inside ? slope : outside;
+    for (Vec& value : found.basis.value) value = found.inside ? value : outside;
+    for (Vec& slope : found.basis.slope) slope = found.inside ? slope : outside;
   }
 
   template <int Order>
   KANOPS_INLINE void on_even_grid(Vec x, Located<Order>& found) const {
-    const Vec position = (x - low_) * per_unit_;
-    const Vec held = at_least(position < Real(spans_ - 1) ? position : splat(spans_ - 1), 0);
-    found.span = __builtin_convertvector(held, Mask);
-    const Vec t = position - __builtin_convertvector(found.span, Vec);
+    found.span = even_span(x);
+    const Vec t = position(x) - __builtin_convertvector(found.span, Vec);
     Vec left[Order], right[Order];
     for (int r = 0; r < Order; ++r) left[r] = t + Real(r), right[r] = Real(r + 1) - t;
-    de_boor<Order, Real>(left, right, found.basis,
-                         [](Vec v, int level, int) KANOPS_LAMBDA { return v * (Real(1) / level); });
-    for (Vec& slope : found.basis.slope) slope *= per_unit_;
+    de_boor<Order, Real>(
+        left, right, found.basis,
+        [](Vec v, int level, int) KANOPS_LAMBDA { return v * (Real(1) / level); }, derivative_,
+        per_unit_);
   }
 
   template <int Order>
   KANOPS_INLINE void on_any_grid(Vec x, Located<Order>& found) const {
-    Mask span{};
-    if (spans_ <= 64) {
-      for (Int k = 1; k < spans_; ++k) span -= x >= knot_[k];
-    } else {
-      for (Int width = spans_; width > 1; width -= width / 2) {
-        span += (x >= gather(knot_ + width / 2, span)) & (width / 2);
-      }
-    }
+    const Mask span = any_span(x);
     // Knots past the ends are repeated: only bases that do not exist depend on them.
     Vec before[Order], after[Order], left[Order], right[Order];
     for (int r = 0; r < Order; ++r) {
-      before[r] = gather(knot_, span > r ? span - r : Mask{});
-      after[r] = gather(knot_, span + r < spans_ ? span + (r + 1) : Mask{} + spans_);
+      before[r] = knot_at(span > r ? span - r : Mask{});
+      after[r] = knot_at(span + r < spans_ ? span + (r + 1) : Mask{} + spans_);
       left[r] = x - before[r], right[r] = after[r] - x;
     }
     found.span = span;
-    de_boor<Order, Real>(left, right, found.basis, [&](Vec v, int level, int r) KANOPS_LAMBDA {
-      return v / (after[r] - before[level - 1 - r]);
-    });
+    de_boor<Order, Real>(
+        left, right, found.basis,
+        [&](Vec v, int level, int r)
+            KANOPS_LAMBDA { return v / (after[r] - before[level - 1 - r]); },
+        derivative_);
   }
 
   const Int spans_;
   const Real* const knot_;
   const Real low_, high_, per_unit_;
-  const bool even_;
+  const int derivative_;
+  const bool even_, smooth_;
 };
 
-// Near the ends of the grid, a window of N bases is slid back inside the `count` that exist.
+// A window of N bases from `first`, kept as a ring in which basis m has the place m % size. Every
+// lane then finds a basis in the same register, whatever its window.
 template <int N>
-KANOPS_INLINE Mask slide_inside(Mask first, Int count) {
-  return first < 0 ? Mask{} : (first > count - N ? Mask{} + (count - N) : first);
-}
+struct Ring {
+  static constexpr int size = N <= 2 ? 2 : N <= 4 ? 4 : 8;
+  Mask first;
+  Vec place[size];
+
+  // From the order of the window to that of the ring, or with Direction = -1 back again.
+  template <int Direction>
+  KANOPS_INLINE void turn() {
+    KANOPS_UNROLL
+    for (int step = 1; step < size; step *= 2) {
+      const Mask moves = (first & step) != 0;
+      Vec was[size];
+      KANOPS_EACH(n, size) was[n] = place[n];
+      KANOPS_EACH(n, size) place[n] = moves ? was[(n - Direction * step) & (size - 1)] : was[n];
+    }
+  }
+
+  // Calls visit(m, its place, its offset in the window) for each m below count.
+  template <class Visit>
+  KANOPS_INLINE void each_basis(Int count, Visit visit) {
+    Bits offset = (Bits)-first;
+    for (Int m = 0;;) {
+      KANOPS_EACH(n, size) {
+        visit(m, place[n], offset);
+        offset += 1;
+        if (++m == count) return;
+      }
+    }
+  }
+};
 
 // local[b] belongs to basis first + b. Calls visit(m, what belongs to basis m) for m below count.
-// A comparison serves N bases in turn.
 template <int N, class Visit>
 KANOPS_INLINE void spread(const Vec (&local)[N], Mask first, Int count, Visit visit) {
-  Mask starts_at[N];  // [b]: first == m - b
-  for (int b = 1; b < N; ++b) starts_at[b] = first == -b;
-  for (Int m = 0; m < count; ++m, first -= 1) {
-    starts_at[0] = first == 0;
-    Mask picked{};
-    for (int b = 0; b < N; ++b) picked |= starts_at[b] & (Mask)local[b];
-    for (int b = N - 1; b > 0; --b) starts_at[b] = starts_at[b - 1];
-    visit(m, (Vec)picked);
-  }
+  Ring<N> ring{first, {}};
+  KANOPS_EACH(b, N) ring.place[b] = local[b];
+  ring.template turn<1>();
+  ring.each_basis(count, [&](Int m, Vec value, Bits offset)
+                             KANOPS_LAMBDA { visit(m, offset < N ? value : Vec{}); });
 }
 
-// local[b] belongs to basis first + b. Returns what belongs to basis m.
-template <int N>
-KANOPS_INLINE Vec pick(const Vec (&local)[N], Mask first, Mask m) {
-  const Mask b = m - first;
-  Mask picked{};
-  for (int n = 0; n < N; ++n) picked |= (b == n) & (Mask)local[n];
-  return (Vec)picked;
+// The reverse of spread: local[b] = get(first + b), or zero where there is no such basis.
+template <int N, class Get>
+KANOPS_INLINE void collect(Vec (&local)[N], Mask first, Int count, Get get) {
+  Ring<N> ring{first, {}};
+  ring.each_basis(count, [&](Int m, Vec& place, Bits offset)
+                             KANOPS_LAMBDA { place = offset < N ? get(m) : place; });
+  ring.template turn<-1>();
+  KANOPS_EACH(b, N) local[b] = ring.place[b];
 }
 
 }  // namespace kanops::KANOPS_TARGET

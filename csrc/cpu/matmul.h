@@ -1,4 +1,4 @@
-// The two register-tiled products of the dense engine. Weights stay in their public layout.
+// The two register-tiled products of the narrow engine. Weights stay in their public layout.
 #pragma once
 
 #include "rows.h"

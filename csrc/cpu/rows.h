@@ -73,6 +73,10 @@ class RowBlock {
          [&](Index r, Index i, Index n) KANOPS_LAMBDA { return load_first(x(r) + i, n); });
   }
 
+  void load_multiplier(Range inputs, Panels to) const {
+    read(inputs, to, [&](Index r, Index i, Index n) KANOPS_LAMBDA { return multiplier(r, i, n); });
+  }
+
   void load_dy(Range outputs, Panels to) const {
     read(outputs, to, [&](Index r, Index o, Index n) KANOPS_LAMBDA { return dy(r, o, n); });
   }
@@ -85,11 +89,16 @@ class RowBlock {
   void store_dx(Range inputs, Panels from) const {
     write(inputs, from, [&](Index r, Index i, Vec v, Index n) KANOPS_LAMBDA {
       Real* dx = call_.dx + row_[r] * call_.inputs + i;
+      if (call_.multiplier) v *= multiplier(r, i, n);
       pairs_ ? add_first(dx, v, n) : store_first(dx, v, n);
     });
   }
 
  private:
+  KANOPS_INLINE Vec multiplier(Index r, Index input, Index n) const {
+    return load_first(call_.multiplier + row_[r] * call_.inputs + input, n);
+  }
+
   template <class Get>
   KANOPS_INLINE void read(Range columns, Panels to, Get get) const {
     for (Index v = 0; v < vectors; ++v) {
@@ -138,6 +147,11 @@ struct Task {
   Index group;
   Range rows, inputs, outputs;
   Edges<Real> grads;
+
+  const Real* table() const { return call.table + group * call.table_stride; }
+
+  // Whether the gradient of scale * weight must be split between the two.
+  bool splits_gradient() const { return call.edges.scale && grads.weight; }
 
   // Offset of the edge from `input` to `output` in a (groups, outputs, inputs) tensor.
   Index edge(Index output, Index input) const {

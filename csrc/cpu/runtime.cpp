@@ -6,6 +6,9 @@
 #include <new>
 #include <vector>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
@@ -34,46 +37,73 @@ class FlushDenormals {
 #endif
 };
 
-constexpr std::align_val_t kCacheLine{64};
-
-// Larger buffers are returned to the system after each call.
+// Scratch memory lies on huge pages where the system has them. On small ones, the sparse engine's
+// jumps between rows miss the TLB, and a buffer's pages may crowd into a few sets of L2.
 #if defined(__SANITIZE_ADDRESS__)
-constexpr std::size_t kLargestKept = 0;  // so that every buffer has its exact size
+constexpr std::size_t kPage = 1, kLargestKept = 0;  // every buffer gets its own exact allocation
 #else
-constexpr std::size_t kLargestKept = 8 << 20;
+constexpr std::size_t kPage = 2 << 20, kLargestKept = 8 << 20;
 #endif
+constexpr std::size_t kCacheLine = 64;
+constexpr std::align_val_t kAlignment{std::max(kPage, kCacheLine)};
+
+std::size_t round_up(std::size_t bytes, std::size_t step) {
+  return (bytes + step - 1) / step * step;
+}
 
 struct Release {
-  void operator()(void* memory) const { ::operator delete(memory, kCacheLine); }
+  void operator()(char* memory) const { ::operator delete(memory, kAlignment); }
 };
 
-struct Buffer {
-  std::unique_ptr<void, Release> memory;
+struct Block {
+  std::unique_ptr<char, Release> memory;
   std::size_t bytes = 0;
 };
 
-thread_local std::vector<Buffer> buffers;
-thread_local std::size_t in_use = 0;
+struct Arena {
+  std::vector<Block> blocks;
+  Scratch::Mark used{};
+};
+
+thread_local Arena arena;
 
 }  // namespace
 
-Scratch::Scratch() : mark_(in_use) {}
+void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] std::size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::size_t huge = 2 << 20;
+  const auto address = reinterpret_cast<std::size_t>(memory);
+  const std::size_t first = round_up(address, huge), end = (address + bytes) / huge * huge;
+  if (memory && first < end) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
+}
+
+Scratch::Scratch() : mark_(arena.used) {}
 
 Scratch::~Scratch() {
-  for (; in_use > mark_; --in_use) {
-    if (buffers[in_use - 1].bytes > kLargestKept) buffers[in_use - 1] = {};
+  Arena& own = arena;
+  for (std::size_t n = mark_.blocks; n < own.used.blocks; ++n) {
+    if (own.blocks[n].bytes > kLargestKept) own.blocks[n] = {};
   }
+  own.used = mark_;
 }
 
 void* Scratch::take_bytes(std::size_t bytes) {
-  if (in_use == buffers.size()) buffers.emplace_back();
-  Buffer& buffer = buffers[in_use];
-  if (buffer.bytes < bytes) {
-    buffer.memory.reset(::operator new(bytes, kCacheLine));
-    buffer.bytes = bytes;
+  Arena& own = arena;
+  Mark& used = own.used;
+  if (!used.blocks || used.bytes + bytes > own.blocks[used.blocks - 1].bytes) {
+    if (used.blocks == own.blocks.size()) own.blocks.emplace_back();
+    Block& block = own.blocks[used.blocks];
+    if (!block.memory || block.bytes < bytes) {
+      const std::size_t size = round_up(std::max<std::size_t>(bytes, 1), kPage);
+      block = {decltype(block.memory)(static_cast<char*>(::operator new(size, kAlignment))), size};
+      prefer_huge_pages(block.memory.get(), size);
+    }
+    used = {used.blocks + 1, 0};
   }
-  ++in_use;
-  return buffer.memory.get();
+  char* memory = own.blocks[used.blocks - 1].memory.get() + used.bytes;
+  used.bytes += round_up(bytes, kCacheLine);
+  return memory;
 }
 
 void run_tasks(Index count, int threads, void (*task)(const void*, Index), const void* context) {

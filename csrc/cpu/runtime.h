@@ -18,9 +18,13 @@ void parallel_for(Index count, int threads, const Body& body) {
 }
 
 // Uninitialised, cache-line aligned memory that lives as long as this object. It comes from a
-// per-thread stack of reused buffers, so objects must be destroyed in reverse order.
+// per-thread stack that is reused, so objects must be destroyed in reverse order.
 class Scratch {
  public:
+  struct Mark {
+    std::size_t blocks, bytes;  // blocks in use, and bytes in use of the last
+  };
+
   Scratch();
   Scratch(const Scratch&) = delete;
   ~Scratch();
@@ -32,8 +36,12 @@ class Scratch {
 
  private:
   void* take_bytes(std::size_t bytes);
-  std::size_t mark_;
+  Mark mark_;
 };
+
+// A hint, for memory that is about to be written in full: its page faults are then few. They
+// would take half of a step of a wide layer on a few rows.
+void prefer_huge_pages(void* memory, std::size_t bytes);
 
 bool has_threads();
 

@@ -1,6 +1,6 @@
 // The vector type that all CPU kernels are written in.
 //
-// kernels.cpp is compiled once for each instruction set and dtype. KANOPS_TARGET names the
+// The kernels are compiled once for each instruction set and dtype. KANOPS_TARGET names the
 // namespace of that copy, so the linker cannot hand AVX-512 code to an AVX2 machine.
 #pragma once
 
@@ -12,11 +12,15 @@
 #include <immintrin.h>
 #endif
 
-#include "../common/layer.h"
+#include "tiling.h"
 
 #define KANOPS_INLINE inline __attribute__((always_inline))
 #define KANOPS_LAMBDA __attribute__((always_inline))
+#define KANOPS_APART __attribute__((noinline))  // a loop that needs all the registers
 #define KANOPS_UNROLL _Pragma("GCC unroll 32")
+#define KANOPS_EACH(n, count) \
+  KANOPS_UNROLL               \
+  for (int n = 0; n < int(count); ++n)
 
 namespace kanops::KANOPS_TARGET {
 
@@ -42,13 +46,28 @@ constexpr int kRegisters = 16;
 #endif
 
 constexpr Index least(Index a, Index b) { return a < b ? a : b; }
-constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 
 // Calls body(std::integral_constant<int, n>) for a run-time n from 1 to Most.
 template <int Most, class Body>
 KANOPS_INLINE void with_constant(Index n, Body&& body) {
   if (n == Most) return body(std::integral_constant<int, Most>{});
   if constexpr (Most > 1) with_constant<Most - 1>(n, body);
+}
+
+// Makes the compiler compute an address once. Left alone it prefers indexed addressing, which on
+// Intel's cores splits each instruction in two, or keeps more addresses than it has registers.
+template <class T>
+KANOPS_INLINE T* opaque(T* address) {
+  asm("" : "+r"(address));
+  return address;
+}
+
+// Makes the compiler load a vector once, not again for each instruction that reads it.
+KANOPS_INLINE Vec in_register(Vec v) {
+#if defined(__x86_64__) && (KANOPS_VECTOR_BYTES < 64 || defined(__AVX512F__))
+  asm("" : "+v"(v));
+#endif
+  return v;
 }
 
 KANOPS_INLINE Vec splat(Real x) { return x - Vec{}; }
@@ -71,6 +90,17 @@ KANOPS_INLINE Vec at_most(Vec v, Real bound) {
   if constexpr (kSingle) return (Vec)_mm512_min_ps((__m512)splat(bound), (__m512)v);
 #endif
   return splat(bound) < v ? splat(bound) : v;
+}
+
+// 1 / v, to within a rounding or two.
+KANOPS_INLINE Vec reciprocal(Vec v) {
+#if defined(__AVX512F__) && KANOPS_VECTOR_BYTES == 64
+  if constexpr (kSingle) {
+    const auto rough = (Vec)_mm512_rcp14_ps((__m512)v);
+    return rough + rough * (1 - v * rough);
+  }
+#endif
+  return 1 / v;
 }
 
 KANOPS_INLINE bool any(Mask mask) {
@@ -123,6 +153,10 @@ KANOPS_INLINE Vec load_first(const Real* from, Index count) {
 // In power-of-two pieces, because AVX2's masked store is microcoded on AMD.
 KANOPS_INLINE void store_first(Real* to, Vec v, Index count) {
   if (count >= kLanes) return store(to, v);
+#if defined(__AVX512F__) && KANOPS_VECTOR_BYTES == 64 && !defined(__SANITIZE_ADDRESS__)
+  if constexpr (kSingle) return _mm512_mask_storeu_ps(to, (1u << count) - 1, (__m512)v);
+  return _mm512_mask_storeu_pd(to, (1u << count) - 1, (__m512d)v);
+#endif
   const Real* from = reinterpret_cast<const Real*>(&v);
   KANOPS_UNROLL
   for (int piece = kLanes / 2; piece > 0; piece /= 2) {
@@ -134,6 +168,17 @@ KANOPS_INLINE void store_first(Real* to, Vec v, Index count) {
 
 KANOPS_INLINE void add_first(Real* to, Vec v, Index count) {
   store_first(to, load_first(to, count) + v, count);
+}
+
+// Lane l is lane index[l] of v.
+KANOPS_INLINE Vec permute(Vec v, Mask index) {
+#if defined(__clang__)
+  Vec picked;
+  KANOPS_EACH(l, kLanes) picked[l] = v[index[l] & (kLanes - 1)];
+  return picked;
+#else
+  return __builtin_shuffle(v, index);
+#endif
 }
 
 template <int... L>
@@ -182,6 +227,14 @@ struct Interleave {
   }
 };
 
+// Within 128 bits: the even or odd lanes of a, then those of b.
+template <int Odd>
+struct Alternate {
+  static constexpr int source(int l) {
+    return l / kNear * kNear + 2 * l % kNear + Odd + (l % kNear >= kNear / 2) * kLanes;
+  }
+};
+
 template <int Run, int High>
 struct Exchange {
   static constexpr int source(int l) { return (l & Run ? l - Run + kLanes : l) + High * Run; }
@@ -220,6 +273,22 @@ KANOPS_INLINE void transpose(Vec (&m)[kLanes]) {
     for (int r = 0; r < kLanes; ++r) m[r] = next[r];
   }
   exchange_runs<kNear>(m);
+}
+
+// Lane l is the sum of the lanes of from[l], for three operations a lane.
+template <int Count = kLanes>
+KANOPS_INLINE Vec lane_sums(const Vec* from) {
+  if constexpr (Count == 1) {
+    return *from;
+  } else {
+    constexpr int run = Count / 2;
+    const Vec a = lane_sums<run>(from), b = lane_sums<run>(from + run);
+    if constexpr (run < kNear)
+      return shuffle<Alternate<0>>(a, b, kEachLane) + shuffle<Alternate<1>>(a, b, kEachLane);
+    else
+      return shuffle<Exchange<run, 0>>(a, b, kEachLane) +
+             shuffle<Exchange<run, 1>>(a, b, kEachLane);
+  }
 }
 
 // {sum(a), sum(b), sum(c), sum(d)}, at about the price of one sum.

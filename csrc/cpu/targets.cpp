@@ -6,8 +6,8 @@ namespace kanops {
 
 #define KANOPS_DECLARE(space, T)                          \
   namespace space {                                       \
-  Engine forward(const Layer<T>&, int);                   \
-  Engine backward(const Layer<T>&, int);                  \
+  Engine forward(const Layer<T>&, Wishes);                \
+  Engine backward(const Layer<T>&, Wishes);               \
   double burn_fmas(Index, int);                           \
   const Kernels<T> kernels{forward, backward, burn_fmas}; \
   }
@@ -41,7 +41,7 @@ std::vector<Target> detect() {
 }
 
 template <class T>
-Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, int threads) {
+Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, Wishes wishes) {
   if (layer.pairs) {
     const Index total = layer.rows * layer.top_k, first = layer.bounds[0], end = layer.bounds[1];
     bool valid = 0 <= first && first <= end && end <= total;
@@ -49,7 +49,7 @@ Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, int 
       valid = 0 <= layer.pairs[p] && layer.pairs[p] < total;
     if (!valid) throw std::out_of_range("the row list names rows that the input does not have");
   }
-  return (backward ? kernels.backward : kernels.forward)(layer, threads);
+  return (backward ? kernels.backward : kernels.forward)(layer, wishes);
 }
 
 }  // namespace
@@ -60,9 +60,9 @@ const std::vector<Target>& usable_targets() {
 }
 
 Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words,
-                 int threads) {
-  return is_double ? run(target.f64, backward, layer_from<double>(words), threads)
-                   : run(target.f32, backward, layer_from<float>(words), threads);
+                 Wishes wishes) {
+  return is_double ? run(target.f64, backward, layer_from<double>(words), wishes)
+                   : run(target.f32, backward, layer_from<float>(words), wishes);
 }
 
 }  // namespace kanops

@@ -9,8 +9,8 @@ namespace kanops {
 
 template <class T>
 struct Kernels {
-  Engine (*forward)(const Layer<T>&, int threads);
-  Engine (*backward)(const Layer<T>&, int threads);
+  Engine (*forward)(const Layer<T>&, Wishes);
+  Engine (*backward)(const Layer<T>&, Wishes);
   double (*burn_fmas)(Index rounds, int threads);
 };
 
@@ -25,6 +25,6 @@ const std::vector<Target>& usable_targets();
 
 // Checks the row list, which Python cannot do cheaply, and runs one pass.
 Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words,
-                 int threads);
+                 Wishes wishes);
 
 }  // namespace kanops

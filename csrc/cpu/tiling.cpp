@@ -2,10 +2,11 @@
 
 #include <algorithm>
 
+#include "costs.h"
+
 namespace kanops {
 namespace {
 
-Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 Index round_up(Index a, Index step) { return ceil_div(a, step) * step; }
 
 // The size of equal pieces of `total`, in whole steps, none much larger than `most`.
@@ -20,86 +21,91 @@ Index fill_threads(Index pieces, Index others, Index threads) {
   return tasks >= 8 * threads ? pieces : ceil_div(round_up(tasks, threads), others);
 }
 
-// Estimated cycles for one pass over one input of one row.
-double dense_cycles(const Shape& s) {
-  if (s.kind == Kind::wavelet) return 8.0 * s.outputs / s.lanes;
-  return ((s.bases + 1) * (0.6 * s.outputs + 2.5) + 10) / s.lanes;
-}
-
-double sparse_cycles(const Shape& s) {
-  const double packing =
-      0.6 * (s.bases + 1) * round_up(s.outputs, s.lanes) / std::min<Index>(s.rows, 512);
-  return 0.65 * (s.variant + 2) * ceil_div(s.outputs, s.lanes) + 8 + packing;
-}
-
-Tiling start(const Shape& s, int threads) {
+Tiling start(const Shape& s, Wishes wishes, bool backward) {
   Tiling t{};
-  const double padding = double(round_up(s.rows, 2 * s.lanes)) / s.rows;
-  const double dense = dense_cycles(s) * padding;
-  const bool sparse = s.kind == Kind::spline && sparse_cycles(s) < dense;
-  t.engine = sparse ? Engine::sparse : Engine::dense;
-  // Waking the pool costs a few microseconds.
-  const double cycles = (sparse ? sparse_cycles(s) : dense) * s.rows * s.groups * s.inputs;
-  t.threads = cycles < 40e3 ? 1 : threads;
+  double least = -1;
+  for (int n = 0; n <= int(Engine::wavelet); ++n) {
+    if (!can_run(Engine(n), s, backward)) continue;
+    const double time = estimated_nanoseconds(Engine(n), s, backward);
+    if (least < 0 || time < least || n == wishes.engine) least = time, t.engine = Engine(n);
+    if (n == wishes.engine) break;
+  }
+  t.threads = least < 12e3 ? 1 : wishes.threads;  // waking the pool takes a few microseconds
   t.row_parts = 1;
   return t;
-}
-
-// Wide tiles amortise the broadcasts, but the weights of several inputs must fit in L1 together.
-void size_sparse_tile(const Shape& s, Index outputs, Tiling& t) {
-  const Index l1_bytes = 22 << 10;
-  const Index column_bytes = (s.bases + 2) * s.lanes * s.real_bytes;
-  const Index widest = std::clamp<Index>(l1_bytes / (3 * column_bytes) / 2 * 2, 6, kMaxTileVectors);
-  const Index vectors = ceil_div(outputs, s.lanes);
-  t.tile_vectors = vectors <= widest ? vectors : even_piece(vectors, widest, 2);
-  t.hot_inputs = std::max<Index>(1, l1_bytes / (column_bytes * t.tile_vectors));
 }
 
 // The size of L2 in units of 512 kB. Processors with AVX-512 have at least two.
 Index l2_units(const Shape& s) { return s.lanes * s.real_bytes == 64 ? 2 : 1; }
 
-// The taps and weights of a chunk share L2 with a tile of y or dy.
-Index sparse_chunk(const Shape& s) { return std::clamp<Index>(320 / s.bases, 1, 12) * l2_units(s); }
+// The most rows in a block. The sparse engine wants many to each span, and the others few enough
+// for their bases to stay in L2.
+Index most_rows(Engine engine, const Shape& s, bool backward) {
+  if (engine == Engine::sparse) return kMaxRowBlock;
+  if (engine == Engine::dense) return 512;
+  if (engine == Engine::wavelet) return backward ? 512 : 128;
+  return backward ? 32 * std::max<Index>(s.lanes, 8) : 256;
+}
 
-Index dense_chunk(const Shape& s, Index features) {
-  return s.kind == Kind::wavelet ? 16 : std::max<Index>(1, features / s.bases);
+// The most inputs in a chunk. Each chunk costs a pass over y or dy.
+Index most_inputs(Engine engine, const Shape& s, Index rows, bool backward) {
+  const Index values = (l2_units(s) << 19) / s.real_bytes;  // that L2 holds
+  const Index strip = s.registers / 8 * s.lanes, passes = 1 + backward;
+  Index most = 16;
+  if (engine == Engine::stream) most = values / 2 / (rows * (s.bases + 1));
+  if (engine == Engine::narrow) most = (backward ? 144 * l2_units(s) : 256) / s.bases;
+  if (engine == Engine::dense)
+    most = std::min<Index>(values * 3 / 4 / ((rows + 2 * strip) * passes * s.bases), 64);
+  if (engine == Engine::sparse) {
+    const Index each = passes * (rows * (s.variant + 2) + 2 * strip * (s.bases + 2));
+    most = std::min<Index>(values * 3 / 4 / each, 64);
+  }
+  return std::max<Index>(most, 1);
+}
+
+// Whole vectors of inputs are the quickest to transpose.
+Index chunk_of(const Shape& s, Index chunks) {
+  const Index even = ceil_div(s.inputs, chunks), whole = round_up(even, s.lanes);
+  return ceil_div(s.inputs, whole) == chunks && 8 * whole <= 9 * even ? whole : even;
 }
 
 }  // namespace
 
-Tiling tile_forward(const Shape& s, int threads) {
-  Tiling t = start(s, threads);
-  if (s.rows <= kMaxDirectRows && (s.rows < s.lanes || s.kind == Kind::spline)) {
-    t.engine = Engine::direct;
-    if (s.rows * s.groups * s.inputs * s.outputs < 16384) t.threads = 1;
+Tiling tile_forward(const Shape& s, Wishes wishes) {
+  Tiling t = start(s, wishes, false);
+  if (t.engine == Engine::direct || t.engine == Engine::stream) {
     t.row_block = s.rows;
     t.output_range = ceil_div(s.outputs, fill_threads(1, s.groups, t.threads));
+    t.input_chunk = even_piece(s.inputs, most_inputs(t.engine, s, s.rows, false), s.lanes);
     return t;
   }
-  const bool sparse = t.engine == Engine::sparse;
-  Index blocks = ceil_div(s.rows, sparse ? 512 : 128);
-  Index ranges = ceil_div(s.outputs, sparse ? 48 * s.lanes : 1024);
+  Index blocks = ceil_div(s.rows, most_rows(t.engine, s, false));
+  Index ranges = ceil_div(s.outputs, 1024);
   // Splitting outputs repeats the expansion; splitting rows repeats the pass over the weights.
-  if (s.rows / blocks * 4 < s.outputs / ranges * s.bases && s.outputs >= 16 * s.lanes) {
+  const Index rows = s.rows / blocks, outputs = s.outputs / ranges;
+  const bool in_strips = t.engine == Engine::sparse || t.engine == Engine::dense;
+  const bool by_outputs = rows < 4 * s.lanes
+                              ? outputs >= 2 * (in_strips ? s.lanes : 1)
+                              : outputs * s.bases > 4 * rows && outputs >= 8 * s.lanes;
+  if (by_outputs) {
     ranges = fill_threads(ranges, blocks * s.groups, t.threads);
   } else {
     blocks = fill_threads(blocks, ranges * s.groups, t.threads);
   }
   t.row_block = round_up(ceil_div(s.rows, blocks), 2 * s.lanes);
-  t.output_range = round_up(ceil_div(s.outputs, ranges), s.lanes);
-  t.input_chunk = even_piece(s.inputs, sparse ? sparse_chunk(s) : dense_chunk(s, 256));
-  if (sparse) size_sparse_tile(s, std::min(t.output_range, s.outputs), t);
+  t.output_range =
+      round_up(ceil_div(s.outputs, ranges), in_strips || outputs > 8 * s.lanes ? s.lanes : 1);
+  t.input_chunk = chunk_of(s, ceil_div(s.inputs, most_inputs(t.engine, s, t.row_block, false)));
   return t;
 }
 
-Tiling tile_backward(const Shape& s, int threads) {
-  Tiling t = start(s, threads);
-  const bool sparse = t.engine == Engine::sparse;
-  const Index block = sparse ? 512 : 32 * std::max<Index>(s.lanes, 8);
-  Index chunks = ceil_div(s.inputs, sparse ? sparse_chunk(s) : dense_chunk(s, 144 * l2_units(s)));
+Tiling tile_backward(const Shape& s, Wishes wishes) {
+  Tiling t = start(s, wishes, true);
+  const Index block = most_rows(t.engine, s, true);
+  Index chunks = ceil_div(s.inputs, most_inputs(t.engine, s, even_piece(s.rows, block), true));
   // Threads split the inputs where they can: sharing rows costs a copy of the gradients each.
   const bool small = s.groups * s.inputs * s.outputs * s.bases <= 1 << 16;
-  if (small && s.rows >= t.threads * block / 2) {
+  if (small && s.rows >= t.threads * 256) {
     t.row_parts = fill_threads(1, chunks * s.groups, t.threads);
     while (t.threads > 1 && t.row_parts * chunks * s.groups < 4 * t.threads &&
            s.rows >= 8 * block * t.row_parts) {
@@ -108,10 +114,9 @@ Tiling tile_backward(const Shape& s, int threads) {
   } else {
     chunks = fill_threads(chunks, s.groups, t.threads);
   }
-  t.input_chunk = ceil_div(s.inputs, chunks);
+  t.input_chunk = chunk_of(s, chunks);
   t.row_block = even_piece(ceil_div(s.rows, t.row_parts), block, 2 * s.lanes);
   t.output_range = even_piece(s.outputs, 128, s.lanes);
-  if (sparse) size_sparse_tile(s, s.outputs, t);
   return t;
 }
 

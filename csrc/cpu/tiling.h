@@ -6,19 +6,31 @@
 namespace kanops {
 
 enum class Engine {
-  direct,  // a few rows, forward only: reads the weights where they lie
-  dense,   // lanes across rows: expands every basis in cache, then multiplies
-  sparse,  // lanes across outputs: only the order + 1 splines that are non-zero
+  direct,   // forward only: one row at a time
+  stream,   // forward only: every basis, with the lanes along the weights as they lie
+  narrow,   // every basis, with rows in the lanes
+  dense,    // every basis, with outputs in the lanes
+  sparse,   // only the order + 1 splines that are non-zero, with outputs in the lanes
+  wavelet,  // each edge on its own, with rows in the lanes
 };
 
 constexpr Index kMaxRowBlock = 1024;
-constexpr Index kMaxDirectRows = 4;
-constexpr Index kMaxTileVectors = 12;
+
+// Always inlined: a shared copy might be one that was compiled for a wider instruction set.
+__attribute__((always_inline)) constexpr Index ceil_div(Index a, Index b) {
+  return (a + b - 1) / b;
+}
 
 struct Shape {
   Kind kind;
   Index variant, rows, groups, inputs, outputs, bases;
-  Index lanes, real_bytes;
+  bool derivative;
+  Index lanes, registers, real_bytes;
+};
+
+struct Wishes {
+  int threads;
+  int engine;  // to be used if it can run the call; negative leaves the choice open
 };
 
 struct Tiling {
@@ -26,13 +38,11 @@ struct Tiling {
   int threads;
   Index row_block;     // rows expanded at a time
   Index input_chunk;   // inputs expanded at a time; backward, also the inputs of a task
-  Index output_range;  // forward: the outputs of a task; dense backward: outputs held at a time
+  Index output_range;  // forward: the outputs of a task; narrow backward: outputs held at a time
   Index row_parts;     // backward: tasks that share the rows, each with gradients of its own
-  Index tile_vectors;  // sparse: outputs held in registers
-  Index hot_inputs;    // sparse: inputs whose weights are held in L1
 };
 
-Tiling tile_forward(const Shape& shape, int threads);
-Tiling tile_backward(const Shape& shape, int threads);
+Tiling tile_forward(const Shape& shape, Wishes wishes);
+Tiling tile_backward(const Shape& shape, Wishes wishes);
 
 }  // namespace kanops

@@ -6,6 +6,7 @@
 
 PYBIND11_MODULE(_cuda, module) {
   const auto without_gil = pybind11::call_guard<pybind11::gil_scoped_release>();
+  module.attr("words") = kanops::kWordNames;
   module.def("layer", kanops::cuda::layer, without_gil);
   module.def("route", kanops::cuda::route, without_gil);
 }

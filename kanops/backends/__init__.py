@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Backend, UnavailableError
-from kanops.edges import KIND_NAMES, Edges, Kind
+from kanops.backends.selfcheck import find_fault
+from kanops.edges import KIND_NAMES, Edges, Experts, Kind
 
 NAMES = ("reference", "cpu", "triton", "cuda")
 
@@ -99,6 +100,14 @@ def choose(x: Tensor, edges: Edges | None) -> Backend | None:
     return chosen
 
 
+def choose_all(x: Tensor, experts: Experts) -> list[Backend] | None:
+    """A back end for each expert, or None if any needs the reference."""
+    if x.dtype.itemsize == 2 and not takes_half(x):
+        return None
+    chosen = [b for edges in experts.values() if (b := choose(x, edges)) is not None]
+    return chosen if len(chosen) == len(experts) else None
+
+
 def _load_or_announce(name: str) -> Backend | None:
     try:
         return load(name)
@@ -135,8 +144,6 @@ def _trusted(candidate: Backend, x: Tensor, edges: Edges | None) -> bool:
     if key not in _verdicts:
         if _capturing(x):  # the check synchronises; warm-up steps before a capture run it
             return False
-        from kanops.backends.selfcheck import find_fault
-
         fault = find_fault(candidate, x.device, x.dtype, edges and (edges.kind, edges.variant))
         if fault:
             announce(

@@ -5,14 +5,15 @@ import os
 import torch
 from torch import Tensor
 
-from kanops.backends.native import NativeBackend, import_extension, route_words
+from kanops.backends.native import NativeBackend, Words, import_extension, route_words
 from kanops.edges import Edges
 
-ENGINES = ("direct", "dense", "sparse")
+ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "wavelet")  # csrc/cpu/tiling.h
 
 
 class CpuBackend(NativeBackend):
     name = "cpu"
+    derivatives = True
 
     def __init__(self, instruction_set: str | None = None) -> None:
         self.extension = import_extension("_C")
@@ -23,14 +24,17 @@ class CpuBackend(NativeBackend):
                 f"KANOPS_ISA is {instruction_set!r}, but this machine runs {', '.join(usable)}"
             )
         self.target = usable.index(self.instruction_set)
-        self.last_engine = 0  # an index in ENGINES, for tests and profiling
+        # For tests and profiling, as indices in ENGINES. A call that the preferred engine cannot
+        # run goes to the usual one.
+        self.last_engine, self.preferred_engine = 0, -1
 
     def refusal(self, x: Tensor, edges: Edges | None) -> str | None:
         return None if x.is_cpu else f"the input is on {x.device}"
 
-    def launch(self, x: Tensor, backward: bool, words: tuple[int, ...]) -> None:
+    def launch(self, x: Tensor, backward: bool, words: Words) -> None:
+        is_double, threads = x.dtype is torch.float64, torch.get_num_threads()
         self.last_engine = self.extension.layer(
-            self.target, x.dtype is torch.float64, backward, words, torch.get_num_threads()
+            self.target, is_double, backward, words, threads, self.preferred_engine
         )
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import UnavailableError
-from kanops.backends.native import NativeBackend, import_extension, route_words
+from kanops.backends.native import NativeBackend, Words, import_extension, route_words
 from kanops.edges import Edges, Kind
 
 # Blocks that the weight gradient should start, so that a tall, narrow layer fills the GPU.
@@ -16,6 +16,7 @@ _STAGED_BYTES = 32 << 10  # kStagedBytes in csrc/cuda/spline.cuh
 
 class CudaBackend(NativeBackend):
     name = "cuda"
+    derivatives = False
 
     def __init__(self, extension: Any) -> None:
         self.extension = extension
@@ -39,12 +40,13 @@ class CudaBackend(NativeBackend):
         """The device and torch's current stream on it."""
         return x.device.index, torch.cuda.current_stream(x.device).cuda_stream
 
-    def launch(self, x: Tensor, backward: bool, words: tuple[int, ...]) -> None:
-        rows, groups, inputs, outputs, bases = words[2:7]
+    def launch(self, x: Tensor, backward: bool, words: Words) -> None:
+        groups, inputs, outputs = words.groups, words.inputs, words.outputs
         shares = 0
-        if any(words[-5:]):
-            shares = max(1, min(_BLOCKS // (groups * inputs * -(-outputs // 128)), rows // 128))
-        partials = x.new_empty(shares * groups * outputs * inputs * (bases + 2))
+        if words.weight_grad or words.base_grad or words.bias_grad:
+            tiles = groups * inputs * -(-outputs // 128)
+            shares = max(1, min(_BLOCKS // tiles, words.rows // 128))
+        partials = x.new_empty(shares * groups * outputs * inputs * (words.bases + 2))
         is_double = x.dtype is torch.float64
         self.extension.layer(
             is_double, backward, words, partials.data_ptr(), shares, *self.place(x)

@@ -1,31 +1,70 @@
 """What the two compiled back ends share: loading, and describing a call by addresses."""
 
+import sys
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-import kanops
-from kanops.backends.interface import Gradients, UnavailableError
-from kanops.edges import Edges, RowList, Sizes
+from kanops.backends.interface import Call, Gradients, UnavailableError
+from kanops.edges import Kind
 
-_NO_ROWS = (0, 0, 0, 0, 0)
-_NO_GRADIENTS = (0, 0, 0, 0, 0, 0)
+
+class Words(NamedTuple):
+    """A call as it crosses into C++, with addresses as integers. 0 stands for an absent tensor.
+
+    csrc/common/layer.h explains the fields. An extension that lists others is refused.
+    """
+
+    kind: int
+    variant: int
+    rows: int
+    groups: int
+    inputs: int
+    outputs: int
+    bases: int
+    weight: int
+    scale: int
+    shift: int
+    base: int
+    bias: int
+    table: int
+    x: int
+    y: int
+    dx: int = 0
+    weight_grad: int = 0
+    scale_grad: int = 0
+    shift_grad: int = 0
+    base_grad: int = 0
+    bias_grad: int = 0
+    table_stride: int = 0
+    by_x: int = 0
+    by_scale: int = 0
+    multiplier: int = 0
+    pairs: int = 0
+    bounds: int = 0
+    top_k: int = 0
+    gates: int = 0
+    kept: int = 0
 
 
 def import_extension(name: str) -> ModuleType:
     try:
-        return import_module(f"kanops.{name}")
+        extension = import_module(f"kanops.{name}")
     except ImportError as error:
-        for folder in kanops.__path__:
+        for folder in sys.modules["kanops"].__path__:
             log = Path(folder, f"{name}.log")
             if log.exists():
                 raise UnavailableError(f"kanops.{name} failed to build: see {log}") from None
         missing = isinstance(error, ModuleNotFoundError)
         reason = f"kanops.{name} was not built" if missing else str(error)
         raise UnavailableError(reason) from None
+    if tuple(getattr(extension, "words", "").split()) != Words._fields:
+        raise UnavailableError(f"kanops.{name} was built from other sources; install kanops again")
+    return extension
 
 
 def _address(tensor: Tensor | None) -> int:
@@ -33,40 +72,32 @@ def _address(tensor: Tensor | None) -> int:
 
 
 class NativeBackend:
-    """Turns calls into the `Words` of csrc/common/layer.h."""
-
-    def launch(self, x: Tensor, backward: bool, words: tuple[int, ...]) -> None:
+    def launch(self, x: Tensor, backward: bool, words: Words) -> None:
         raise NotImplementedError
 
-    def forward(
-        self, sizes: Sizes, edges: Edges, x: Tensor, y: Tensor, rows: RowList | None
-    ) -> None:
-        self.launch(x, False, _words(sizes, edges, x, y, rows) + _NO_GRADIENTS)
+    def forward(self, call: Call, y: Tensor) -> None:
+        self.launch(y, False, _words(call, (y,)))
 
-    def backward(
-        self,
-        sizes: Sizes,
-        edges: Edges,
-        x: Tensor,
-        dy: Tensor,
-        rows: RowList | None,
-        dx: Tensor | None,
-        grads: Gradients,
-    ) -> None:
-        words = (*_words(sizes, edges, x, dy, rows), _address(dx), *map(_address, grads))
-        self.launch(x, True, words)
+    def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
+        self.launch(dy, True, _words(call, (dy, dx, *grads)))
 
 
-def _words(
-    sizes: Sizes, edges: Edges, x: Tensor, y: Tensor, rows: RowList | None
-) -> tuple[int, ...]:
-    tensors = [0 if t is None else t.data_ptr() for t in edges[2:]]
-    listed = _NO_ROWS
+def _words(call: Call, results: tuple[Tensor | None, ...]) -> Words:
+    sizes, edges, x, _, rows, derivative = call
+    addresses = [0 if t is None else t.data_ptr() for t in (*edges[2:], x, *results)]
+    named = {}
+    if sizes.groups > 1 and edges.table is not None:
+        shared_dims = 1 if edges.kind == Kind.FOURIER else 2
+        named["table_stride"] = edges.table.stride(0) if edges.table.dim() > shared_dims else 0
+    if derivative is not None:
+        named["by_x"], named["by_scale"] = derivative.by_x, derivative.by_scale
+        named["multiplier"] = _address(derivative.multiplier)
     if rows is not None:
         gates, _, pairs, bounds = rows.routing
-        first = bounds.data_ptr() + rows.expert * bounds.element_size()
-        listed = (pairs.data_ptr(), first, gates.shape[1], gates.data_ptr(), _address(rows.kept))
-    return (edges.kind, edges.variant, *sizes, *tensors, x.data_ptr(), y.data_ptr(), *listed)
+        named["pairs"], named["top_k"] = pairs.data_ptr(), gates.shape[1]
+        named["bounds"] = bounds.data_ptr() + rows.expert * bounds.element_size()
+        named["gates"], named["kept"] = gates.data_ptr(), _address(rows.kept)
+    return Words(edges.kind, edges.variant, *sizes, *addresses, **named)
 
 
 def route_words(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> tuple[int, ...]:

@@ -6,9 +6,15 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Backend
-from kanops.edges import TENSOR_FIELDS, Edges, Kind, Routing
-from kanops.ops import passes
-from kanops.ops.route import select_on
+from kanops.backends.passes import (
+    layer_backward,
+    layer_forward,
+    mixture_backward,
+    mixture_forward,
+    select_on,
+)
+from kanops.edges import ByOperand, ByParameter, Edges, Kind, Routing
+from kanops.reference import passes as reference_passes
 from kanops.reference import route as reference
 from kanops.reference.polynomial import chebyshev_recurrence
 
@@ -73,40 +79,39 @@ def _check_layer(
 ) -> str | None:
     x, dy, gates = (torch.randn(_ROWS, n, generator=generator) for n in (_INPUTS, _OUTPUTS, 2))
     indices = reference.route(torch.randn(_ROWS, 3, generator=generator), 2)
-    layout, tensors = passes.flatten({0: small_edges(kind, variant, generator)})
-    rounded = [t if t is None else t.to(dtype) for t in (x, gates, dy, *tensors)]
+    edges = small_edges(kind, variant, generator)
+    wanted = ByParameter(*(getattr(edges, name) is not None for name in ByParameter._fields))
     # This looks for wrong kernels, not for the last bits: TF32 and half products have 8 to 11.
     tolerance = (
         2e-2 if dtype.itemsize == 2 or torch.backends.cuda.matmul.fp32_precision == "tf32" else 1e-4
     )
 
-    def results(kernels: bool, routed: bool) -> list[Tensor | None]:
-        to = (device, dtype) if kernels else (torch.device("cpu"), torch.float64)
-        moved = [t if t is None else t.to(*to, copy=True) for t in rounded]
-        x, gates, dy = (t for t in moved[:3] if t is not None)
-        experts = passes.unflatten(layout, moved[3:])
-        routing = Routing(gates, *(t.to(x.device) for t in indices)) if routed else None
-        wanted = [True, routed, *(t is not None for t in moved[3:-1]), False]
-        if not kernels:
-            for t in (x, gates, *moved[3:]):
-                if t is not None:
-                    t.requires_grad_()
-            return [
-                passes.reference_forward(x, experts, routing),
-                *passes.reference_backward(x, experts, routing, dy, wanted),
-            ]
-        if routing is None:
-            y, kept = passes.layer_forward(backend, x, experts[0]), None
-        else:
-            y, kept = passes.mixture_forward([backend], x, experts, routing, keep=True)
-        return [y, *passes.backward([backend], x, experts, routing, kept, dy, wanted)]
+    def results(kernels: bool, routed: bool) -> dict[str, Tensor | None]:
+        def moved(t: Tensor) -> Tensor:
+            rounded = t.to(dtype, copy=True)
+            return rounded.to(device) if kernels else rounded.double()
 
-    names = ("the output", *(f"the gradient of {n}" for n in ("x", "gates", *TENSOR_FIELDS)))
+        rows, gradient, experts = moved(x), moved(dy), {0: edges.converted(moved)}
+        routing = Routing(moved(gates), *(t.to(rows.device) for t in indices)) if routed else None
+        asked = ByOperand(True, routed, [wanted])
+        if not kernels:
+            y = reference_passes.forward(rows, experts, routing)
+            grads = reference_passes.backward(rows, experts, routing, gradient, asked)
+        elif routing is None:
+            y = layer_forward(backend, rows, experts[0])
+            dx, own = layer_backward(backend, rows, experts[0], gradient, True, wanted)
+            grads = ByOperand(dx, None, [own])
+        else:
+            y, kept = mixture_forward([backend], rows, experts, routing, keep=True)
+            grads = mixture_backward([backend], rows, experts, routing, kept, gradient, asked)
+        named = {"x": grads.x, "gates": grads.gates} | grads.experts[0]._asdict()
+        return {"the output": y} | {f"the gradient of {n}": g for n, g in named.items()}
+
     for routed in (False, True):
         with torch.no_grad():
-            compared = zip(names, results(True, routed), results(False, routed), strict=True)
-            for name, got, right in compared:
-                if got is not None and right is not None:
+            expected = results(False, routed)
+            for name, got in results(True, routed).items():
+                if got is not None and (right := expected[name]) is not None:
                     error = float((got.cpu().double() - right).abs().max() / right.abs().max())
                     if not error <= tolerance:
                         return f"{name} is off by {error:.2g} of its size"

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from kanops.backends.interface import Gradients, UnavailableError
-from kanops.edges import Edges, RowList, Sizes
+from kanops.backends.interface import Call, Gradients, UnavailableError
+from kanops.edges import Edges
 
 if TYPE_CHECKING:
     from kanops.triton_kernels.layer import Layer
@@ -22,6 +22,7 @@ def _on_device_of(x: Tensor) -> AbstractContextManager[object]:
 
 class TritonBackend:
     name = "triton"
+    derivatives = False
 
     def __init__(self) -> None:
         from kanops.triton_kernels import dense, layer, route
@@ -39,33 +40,20 @@ class TritonBackend:
             )
         return "it has no float64 kernels" if x.dtype is torch.float64 else None
 
-    def _describe(self, sizes: Sizes, edges: Edges, rows: RowList | None) -> "Layer":
+    def _describe(self, call: Call) -> "Layer":
         listing = None
-        if rows is not None:
-            gates, _, pairs, bounds = rows.routing
-            listing = (pairs, bounds[rows.expert :], gates, gates.shape[1])
-        return self.layer.Layer(tuple(sizes), listing, *edges)
+        if call.rows is not None:
+            gates, _, pairs, bounds = call.rows.routing
+            listing = (pairs, bounds[call.rows.expert :], gates, gates.shape[1])
+        return self.layer.Layer(tuple(call.sizes), listing, *call.edges)
 
-    def forward(
-        self, sizes: Sizes, edges: Edges, x: Tensor, y: Tensor, rows: RowList | None
-    ) -> None:
-        with _on_device_of(x):
-            self.layer.forward(
-                self._describe(sizes, edges, rows), x, y, rows.kept if rows else None
-            )
+    def forward(self, call: Call, y: Tensor) -> None:
+        with _on_device_of(y):
+            self.layer.forward(self._describe(call), call.x, y, call.rows and call.rows.kept)
 
-    def backward(
-        self,
-        sizes: Sizes,
-        edges: Edges,
-        x: Tensor,
-        dy: Tensor,
-        rows: RowList | None,
-        dx: Tensor | None,
-        grads: Gradients,
-    ) -> None:
-        with _on_device_of(x):
-            self.layer.backward(self._describe(sizes, edges, rows), x, dy, dx, grads)
+    def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
+        with _on_device_of(dy):
+            self.layer.backward(self._describe(call), call.x, dy, dx, grads)
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
         with _on_device_of(logits):

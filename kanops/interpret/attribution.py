@@ -6,13 +6,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from kanops.backends.checks import check_input
 from kanops.conversion import undisturbed
 from kanops.edges import Kind
 from kanops.interpret import tracing
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
 from kanops.nn.spline import entropy
-from kanops.ops.checks import check_input
 
 
 def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:

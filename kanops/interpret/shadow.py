@@ -13,10 +13,10 @@ import sympy
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from kanops.interpret.calls import call
+from kanops.torch_private import tree_leaves, tree_map
 
 _MOVES = {
     "alias", "cat", "clone", "detach", "expand", "flip", "index", "index_select", "permute",

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from kanops.backends.checks import check_input
 from kanops.conversion import undisturbed
 from kanops.interpret import tracing
 from kanops.interpret.curvefit import fit_curves
 from kanops.interpret.library import Function, resolve
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
-from kanops.ops.checks import check_input
 from kanops.surgery import swap
 
 _POINTS = 48

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kanops.edges import Edges, Kind
 from kanops.nn.base import Device, EdgeLayer, whole_number
+from kanops.torch_private import members
 
 
 class FourierKANLinear(EdgeLayer):
@@ -53,8 +54,8 @@ class FourierKANLinear(EdgeLayer):
         self._reset_bias()
 
     def _all_edges(self) -> Edges:
-        weight = self.weight.flatten(-2)
-        return Edges(Kind.FOURIER, 0, weight, bias=self.bias, table=self.frequencies)
+        weight, bias, table = members(self, ("weight", "bias", "frequencies"))
+        return Edges(Kind.FOURIER, 0, weight.flatten(-2), bias=bias, table=table)
 
     def _settings(self) -> dict[str, Any]:
         return {"frequencies": len(self._initial)}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from kanops.backends.checks import cast_input, check_input
 from kanops.edges import Edges, Kind, Routing
 from kanops.nn.base import Device, EdgeLayer, whole_number
 from kanops.nn.fourier import FourierKANLinear
@@ -15,11 +16,11 @@ from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinea
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
-from kanops.ops.checks import cast_input, check_input
 from kanops.ops.layer import dispatch
-from kanops.ops.modes import needs_dispatcher, needs_reference
+from kanops.ops.modes import is_plain
 from kanops.ops.route import route
 from kanops.reference.route import gated
+from kanops.torch_private import has_hooks, is_batch_norm
 
 LAYERS: dict[str, Callable[..., nn.Module]] = {
     "spline": KANLinear,
@@ -122,13 +123,13 @@ class MixtureOfKAN(nn.Module):
 
     def _run_apart(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
         """An expert that is more than one kernel, called as a module."""
-        batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in expert.modules())
+        batch_norm = any(is_batch_norm(m) for m in expert.modules())
         if batch_norm or self.top_k == len(self.experts):  # statistics need the whole batch
             return torch.where(routing.chosen == index, routing.gates, 0).sum(-1, True) * expert(
                 rows
             )
         # Picking rows gives a shape that depends on the data: no good for a tracer or a GPU stream.
-        if not rows.is_cpu or needs_reference() or needs_dispatcher(rows, rows):
+        if not rows.is_cpu or not is_plain(rows):
             return gated(rows, expert, index, routing)
         pairs = routing.pairs[routing.bounds[index] : routing.bounds[index + 1]]
         mine = pairs // self.top_k
@@ -146,7 +147,7 @@ class MixtureOfKAN(nn.Module):
 
 
 def _fusable_edges(expert: nn.Module) -> Edges | None:
-    if expert._forward_hooks or expert._forward_pre_hooks or expert._backward_hooks:
+    if has_hooks(expert):
         return None
     if type(expert) is nn.Linear:
         weight = expert.weight

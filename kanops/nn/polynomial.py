@@ -10,6 +10,7 @@ from torch import Tensor
 from kanops.edges import Edges, Kind
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles, whole_number
 from kanops.reference import polynomial as reference
+from kanops.torch_private import members
 
 
 class PolynomialLayer(EdgeLayer):
@@ -73,8 +74,8 @@ class PolynomialLayer(EdgeLayer):
         self._reset_bias()
 
     def _all_edges(self) -> Edges:
-        squash = int(self.SQUASH)
-        return Edges(Kind.POLYNOMIAL, squash, self.weight, bias=self.bias, table=self.recurrence)
+        weight, bias, table = members(self, ("weight", "bias", "recurrence"))
+        return Edges(Kind.POLYNOMIAL, int(self.SQUASH), weight, bias=bias, table=table)
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.degree}

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from kanops.backends.checks import cast_input, check_input
 from kanops.edges import Edges, Kind
 from kanops.nn.base import Device, EdgeLayer, interval, whole_number
-from kanops.ops.checks import cast_input, check_input
 from kanops.ops.layer import layer
 from kanops.reference.layer import linear
+from kanops.torch_private import members
 
 
 class RBFKANLinear(EdgeLayer):
@@ -78,7 +79,8 @@ class RBFKANLinear(EdgeLayer):
         return self.norm is None
 
     def _all_edges(self) -> Edges:
-        return Edges(Kind.RBF, 0, self.weight, None, None, self.base_weight, self.bias, self.grid)
+        weight, base, bias, grid = members(self, ("weight", "base_weight", "bias", "grid"))
+        return Edges(Kind.RBF, 0, weight, base=base, bias=bias, table=grid)
 
     def forward(self, x: Tensor) -> Tensor:
         edges = self._edges()

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from kanops.backends.checks import check_input
 from kanops.edges import MAX_SPLINE_ORDER, Edges, Kind
 from kanops.nn import knots
 from kanops.nn.base import Device, EdgeLayer, interval, whole_number
-from kanops.ops.checks import check_input
 from kanops.ops.layer import layer
 from kanops.reference.layer import linear
+from kanops.torch_private import child, members
 
 
 class KANLinear(EdgeLayer):
@@ -87,14 +88,14 @@ class KANLinear(EdgeLayer):
         self._reset_bias()
 
     def _is_one_kernel(self) -> bool:
-        return type(self._modules["base_activation"]) is nn.SiLU
+        return type(child(self, "base_activation")) is nn.SiLU
 
     def _all_edges(self) -> Edges:
-        base = self.base_weight if self._is_one_kernel() else None
-        weight, scaler = self.spline_weight, self.spline_scaler
-        return Edges(
-            Kind.SPLINE, self.spline_order, weight, scaler, None, base, self.bias, self.grid
+        weight, scaler, base, bias, grid = members(
+            self, ("spline_weight", "spline_scaler", "base_weight", "bias", "grid")
         )
+        base = base if self._is_one_kernel() else None
+        return Edges(Kind.SPLINE, self.spline_order, weight, scaler, None, base, bias, grid)
 
     def _activate(self, x: Tensor) -> Tensor:
         # The kernel has saved x, which an in-place activation would overwrite.

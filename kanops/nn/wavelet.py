@@ -10,6 +10,7 @@ from kanops.edges import WAVELETS, Edges, Kind
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
 from kanops.ops.layer import layer
 from kanops.reference.wavelet import MOTHERS
+from kanops.torch_private import members
 
 # Scales at which a wavelet swings about once over unit inputs. Faster, a stack of them starts as
 # noise; slower, as a constant.
@@ -79,9 +80,11 @@ class WaveletKANLinear(EdgeLayer):
         return self.norm is None
 
     def _all_edges(self) -> Edges:
-        weight = self.weight if self.window is None else self.weight * self.window.unsqueeze(-2)
-        variant = WAVELETS.index(self.wavelet)
-        return Edges(Kind.WAVELET, variant, weight, self.scale, self.translation, bias=self.bias)
+        weight, window, scale, shift, bias = members(
+            self, ("weight", "window", "scale", "translation", "bias")
+        )
+        weight = weight if window is None else weight * window.unsqueeze(-2)
+        return Edges(Kind.WAVELET, WAVELETS.index(self.wavelet), weight, scale, shift, bias=bias)
 
     def forward(self, x: Tensor) -> Tensor:
         y = layer(x, self._edges())

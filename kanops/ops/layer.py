@@ -6,74 +6,121 @@ import torch
 from torch import Tensor
 
 from kanops import backends
+from kanops.backends import passes
+from kanops.backends.checks import cast_input, check_input, edge_shape
 from kanops.backends.interface import Backend
-from kanops.edges import Edges, Routing
-from kanops.ops import passes, registered
-from kanops.ops.checks import cast_input, check_input, edge_shape
-from kanops.ops.modes import backward_needs_reference, needs_dispatcher, needs_reference
+from kanops.edges import ByOperand, ByParameter, Edges, Experts, Routing
+from kanops.ops import derivatives, flat, registered
+from kanops.ops.modes import (
+    is_last_derivative,
+    is_plain,
+    is_transformed,
+    needs_dispatcher,
+    needs_reference,
+)
+from kanops.reference import passes as reference
 from kanops.reference.layer import widen
+from kanops.torch_private import autocast_may_be_on
+
+_WIDE = (torch.float32, torch.float64)
+_NO_PARAMETERS = ByParameter(False, False, False, False, False)
 
 
-class Fused(torch.autograd.Function):
+class Layer(torch.autograd.Function):
     """Saves its inputs and nothing else of size: backward expands the basis again."""
 
     @staticmethod
     def forward(
-        ctx: Any,
-        plan: tuple[list[Backend], passes.Layout, tuple[Tensor, ...]],
-        x: Tensor,
-        gates: Tensor | None,
-        *tensors: Tensor | None,
+        ctx: Any, backend: Backend, edges: Edges, x: Tensor, *tensors: Tensor | None
+    ) -> Tensor:
+        ctx.backend, ctx.basis = backend, (edges.kind, edges.variant)
+        ctx.save_for_backward(x, *tensors)
+        return passes.layer_forward(backend, x, edges)
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        x, *tensors = ctx.saved_tensors
+        edges = Edges(*ctx.basis, *tensors)
+        _, _, dx_wanted, *needed, _table = ctx.needs_input_grad
+        wanted = ByParameter(*needed) if flat.any_gradient_used(ctx, 1) else _NO_PARAMETERS
+        if is_last_derivative(dy):
+            dx, grads = passes.layer_backward(ctx.backend, x, edges, dy, dx_wanted, wanted)
+        else:
+            asked = ByOperand(dx_wanted, False, [wanted])
+            dx, _, (grads,) = derivatives.backward([ctx.backend], x, {0: edges}, None, dy, asked)
+        return None, None, dx, *grads, None
+
+
+class Mixture(torch.autograd.Function):
+    """Saves each pair's ungated result too, if the gates need it for their gradient."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, plan: tuple[list[Backend], flat.Layout, list[Tensor]], *tensors: Tensor | None
     ) -> Tensor:
         chosen, layout, indices = ctx.plan = plan
-        experts = passes.unflatten(layout, tensors)
-        if gates is None:
-            y, kept = passes.layer_forward(chosen[0], x, experts[0]), None
-        else:
-            routing = Routing(gates, *indices)
-            y, kept = passes.mixture_forward(chosen, x, experts, routing, ctx.needs_input_grad[2])
-        ctx.save_for_backward(x, gates, kept, *tensors)
+        x, experts, routing = flat.unflatten(tensors, layout, indices)
+        assert routing is not None
+        keep = flat.by_operand(ctx.needs_input_grad[1:]).gates
+        y, kept = passes.mixture_forward(chosen, x, experts, routing, keep)
+        ctx.save_for_backward(kept, *tensors)
         return y
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
         chosen, layout, indices = ctx.plan
-        x, gates, kept, *tensors = ctx.saved_tensors
-        experts = passes.unflatten(layout, tensors)
-        routing = None if gates is None else Routing(gates, *indices)
-        wanted = ctx.needs_input_grad[1:]
-        if backward_needs_reference(dy):
-            return None, *passes.reference_backward(x, experts, routing, dy, wanted)
-        return None, *passes.backward(chosen, x, experts, routing, kept, dy, wanted)
+        kept, *tensors = ctx.saved_tensors
+        x, experts, routing = flat.unflatten(tensors, layout, indices)
+        assert routing is not None
+        wanted = flat.by_operand(ctx.needs_input_grad[1:])
+        if not flat.any_gradient_used(ctx, 2):
+            wanted = wanted._replace(experts=[_NO_PARAMETERS] * len(experts))
+        if is_last_derivative(dy):
+            grads = passes.mixture_backward(chosen, x, experts, routing, kept, dy, wanted)
+        else:
+            grads = derivatives.backward(chosen, x, experts, routing, dy, wanted)
+        return None, *flat.in_order(grads, None)
 
 
 def layer(x: Tensor, edges: Edges) -> Tensor:
     """(..., [groups,] inputs) -> (..., [groups,] outputs)"""
+    weight = edges.weight
+    # The usual call goes straight to the kernels, whose own checks are all that it needs.
+    usual = is_plain(x, weight) and x.dtype is weight.dtype and not autocast_may_be_on()
+    if usual and x.dtype in _WIDE and (backend := backends.choose(x, edges)) is not None:
+        return _run_layer(backend, x, edges)
     shape = edge_shape(edges)
-    check_input(x, edges.weight, (*shape[:-2], shape[-1]))
-    return _apply(cast_input(x, edges.weight), {0: edges}, None)
+    check_input(x, weight, (*shape[:-2], shape[-1]))
+    return dispatch(cast_input(x, weight), {0: edges}, None)
 
 
-def dispatch(x: Tensor, experts: passes.Experts, routing: Routing) -> Tensor:
-    """The gated sum of each row's experts. An expert computes only the rows sent to it."""
-    return _apply(x, experts, routing)
+def _run_layer(backend: Backend, x: Tensor, edges: Edges) -> Tensor:
+    if torch.is_grad_enabled():
+        return Layer.apply(backend, edges, x, *edges[2:])
+    return passes.layer_forward(backend, x, edges)
 
 
-def _apply(x: Tensor, experts: passes.Experts, routing: Routing | None) -> Tensor:
+def dispatch(x: Tensor, experts: Experts, routing: Routing | None) -> Tensor:
+    """The gated sum of each row's experts. An expert computes only the rows sent to it.
+
+    With no routing, `experts` is one layer, numbered 0.
+    """
     if needs_reference():
-        return passes.reference_forward(x, experts, routing)
-    if x.dtype.itemsize == 2 and not backends.takes_half(x):
+        return reference.forward(x, experts, routing)
+    transformed = not torch.compiler.is_compiling() and is_transformed()
+    if x.dtype.itemsize == 2 and (transformed or not backends.takes_half(x)):
         wide = {index: widen(edges) for index, edges in experts.items()}
-        return _apply(x.float(), wide, routing).to(x.dtype)
-    if needs_dispatcher(x, next(iter(experts.values())).weight):
-        return registered.layer_op(*registered.operands(x, experts, routing))[0]
-    chosen = registered.choose_all(x, experts)
+        return dispatch(x.float(), wide, routing).to(x.dtype)
+    if not transformed and needs_dispatcher(x, next(iter(experts.values())).weight):
+        return registered.run(x, experts, routing)
+    chosen = backends.choose_all(x, experts)
     if chosen is None:
-        return passes.reference_forward(x, experts, routing)
+        return reference.forward(x, experts, routing)
+    if transformed:
+        return derivatives.forward(chosen, x, experts, routing)
+    if routing is None:
+        return _run_layer(chosen[0], x, experts[0])
     if not torch.is_grad_enabled():
-        if routing is None:
-            return passes.layer_forward(chosen[0], x, experts[0])
         return passes.mixture_forward(chosen, x, experts, routing, keep=False)[0]
-    layout, tensors = passes.flatten(experts)
-    gates, indices = (None, ()) if routing is None else (routing.gates, routing[1:])
-    return Fused.apply((chosen, layout, indices), x, gates, *tensors)
+    tensors, layout, indices = flat.flatten(x, experts, routing)
+    return Mixture.apply((chosen, layout, indices), *tensors)

@@ -2,11 +2,22 @@
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from kanops import backends
+from kanops.torch_private import (
+    dispatch_modes_active,
+    dual_level_active,
+    is_legacy_batched,
+    jit_tracing,
+    transforms_active,
+)
 
-_PLAIN = (Tensor, nn.Parameter)
+_PLAIN = {Tensor, nn.Parameter}
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """True for an ordinary eager call, which none of the functions below would divert."""
+    return not (needs_dispatcher(*tensors) or is_transformed() or jit_tracing())
 
 
 def needs_reference() -> bool:
@@ -14,33 +25,26 @@ def needs_reference() -> bool:
     if torch.compiler.is_compiling():
         return (
             backends.forced() == "reference"
-            or torch._C._are_functorch_transforms_active()
+            or transforms_active()
             or (torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export())
         )
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        if backends.forced() != "reference":
-            backends.announce("torch.func and forward-mode derivatives run on the slow reference")
-        return True
-    return torch._C._get_tracing_state() is not None
+    return bool(jit_tracing())
 
 
-def needs_dispatcher(x: Tensor, weight: Tensor) -> bool:
+def is_transformed() -> bool:
+    """True under `torch.func` and forward-mode differentiation."""
+    return transforms_active() or dual_level_active()
+
+
+def needs_dispatcher(*tensors: Tensor) -> bool:
     """True where a tracer or a tensor subclass must see the call as a registered operator."""
     return (
         torch.compiler.is_compiling()
-        or type(x) not in _PLAIN
-        or type(weight) not in _PLAIN
-        or torch._C._len_torch_dispatch_stack() > 0
+        or not _PLAIN.issuperset(map(type, tensors))
+        or dispatch_modes_active() > 0
     )
 
 
-def backward_needs_reference(dy: Tensor) -> bool:
-    """True under create_graph=True, and for a batch of gradients."""
-    if not (
-        torch.is_grad_enabled()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._functorch.is_legacy_batchedtensor(dy)
-    ):
-        return False
-    backends.announce("higher and batched derivatives run on the slow reference")
-    return True
+def is_last_derivative(dy: Tensor) -> bool:
+    """False where a backward pass will itself be differentiated, or takes a batch of gradients."""
+    return not (torch.is_grad_enabled() or is_transformed() or is_legacy_batched(dy))

@@ -1,40 +1,28 @@
 """The passes as registered operators, for torch.compile and torch.export.
 
-Eager calls skip these: the dispatcher costs more than a small layer does. Operators take no
-optional tensors in lists, so `present` says which of the flat tensors were given.
+Eager calls skip these: the dispatcher costs more than a small layer does. Exported programs hold
+`kanops::layer` and its arguments, which therefore never change.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from kanops import backends
-from kanops.backends.interface import Backend
-from kanops.edges import Routing
-from kanops.ops import passes
-from kanops.ops.modes import backward_needs_reference
-
-
-def _spread(values: Iterable[Any], present: Sequence[bool]) -> list[Any]:
-    remaining = iter(values)
-    return [next(remaining) if given else None for given in present]
+from kanops.backends import passes
+from kanops.edges import ByOperand, Experts, Routing
+from kanops.ops import derivatives, flat, flops
+from kanops.ops.modes import is_last_derivative
+from kanops.reference import passes as reference
+from kanops.torch_private import teach_flop_counters
 
 
 def _unpack(
     tensors: Sequence[Tensor], present: Sequence[bool], layout: list[int], indices: Sequence[Tensor]
-) -> tuple[Tensor, passes.Experts, Routing | None]:
-    x, gates, *rest = _spread(tensors, present)
-    return x, passes.unflatten(layout, rest), None if gates is None else Routing(gates, *indices)
-
-
-def choose_all(x: Tensor, experts: passes.Experts) -> list[Backend] | None:
-    """A back end for each expert, or None if any needs the reference."""
-    if x.dtype.itemsize == 2 and not backends.takes_half(x):
-        return None
-    chosen = [b for edges in experts.values() if (b := backends.choose(x, edges)) is not None]
-    return chosen if len(chosen) == len(experts) else None
+) -> tuple[Tensor, Experts, Routing | None]:
+    return flat.unflatten(flat.spread(tensors, present), layout, indices)
 
 
 @torch.library.custom_op("kanops::layer", mutates_args=())
@@ -42,15 +30,15 @@ def layer_op(
     tensors: list[Tensor], present: list[bool], layout: list[int], indices: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     x, experts, routing = _unpack(tensors, present, layout, indices)
-    chosen = choose_all(x, experts)
+    chosen = backends.choose_all(x, experts)
     if routing is None:
         if chosen is None:
-            return passes.reference_forward(x, experts, None).contiguous(), x.new_empty(0)
+            return reference.forward(x, experts, None).contiguous(), x.new_empty(0)
         return passes.layer_forward(chosen[0], x, experts[0]), x.new_empty(0)
     if chosen is None:
         ranks = torch.eye(routing.gates.shape[1], dtype=x.dtype, device=x.device)
         alone = [routing._replace(gates=rank.expand_as(routing.gates)) for rank in ranks]
-        each = torch.stack([passes.reference_forward(x, experts, r) for r in alone], dim=1)
+        each = torch.stack([reference.forward(x, experts, r) for r in alone], dim=1)
         return (each * routing.gates.unsqueeze(-1)).sum(1).to(x.dtype), each
     y, kept = passes.mixture_forward(chosen, x, experts, routing, keep=True)
     assert kept is not None
@@ -78,12 +66,18 @@ def layer_backward_op(
     wanted: list[bool],
 ) -> list[Tensor]:
     x, experts, routing = _unpack(tensors, present, layout, indices)
-    chosen = choose_all(x, experts)
+    chosen = backends.choose_all(x, experts)
+    asked = flat.by_operand(wanted)
     if chosen is None:
-        grads = passes.reference_backward(x, experts, routing, dy, wanted, in_operator=True)
-        return [g.clone(memory_format=torch.contiguous_format) for g in grads if g is not None]
-    grads = passes.backward(chosen, x, experts, routing, kept, dy, wanted)
-    return [g for g in grads if g is not None]
+        grads = reference.backward(x, experts, routing, dy, asked, in_operator=True)
+        given = [g for g in flat.in_order(grads, None) if g is not None]
+        return [g.clone(memory_format=torch.contiguous_format) for g in given]
+    if routing is None:
+        dx, own = passes.layer_backward(chosen[0], x, experts[0], dy, asked.x, asked.experts[0])
+        grads = ByOperand(dx, None, [own])
+    else:
+        grads = passes.mixture_backward(chosen, x, experts, routing, kept, dy, asked)
+    return [g for g in flat.in_order(grads, None) if g is not None]
 
 
 @layer_backward_op.register_fake
@@ -96,7 +90,7 @@ def _gradient_shapes(
     dy: Tensor,
     wanted: list[bool],
 ) -> list[Tensor]:
-    pairs = zip(_spread(tensors, present), wanted, strict=True)
+    pairs = zip(flat.spread(tensors, present), wanted, strict=True)
     return [t.new_empty(t.shape) for t, want in pairs if want]
 
 
@@ -110,14 +104,16 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 def _backward(ctx: Any, dy: Tensor, _: Tensor) -> tuple[Any, ...]:
     *saved, kept = ctx.saved_tensors
     tensors, indices = saved[: ctx.count], saved[ctx.count :]
-    wanted = [bool(need) for need in _spread(ctx.needs_input_grad[0], ctx.present)]
-    wanted[7::6] = [False] * (len(ctx.layout) // 3)  # tables are constants
-    if backward_needs_reference(dy):
-        unpacked = _unpack(tensors, ctx.present, ctx.layout, indices)
-        grads = passes.reference_backward(*unpacked, dy, wanted)
-    else:
+    needed = [bool(need) for need in flat.spread(ctx.needs_input_grad[0], ctx.present)]
+    asked = flat.by_operand(needed)
+    if is_last_derivative(dy):
+        wanted = flat.in_order(asked, False)
         given = layer_backward_op(tensors, ctx.present, ctx.layout, indices, kept, dy, wanted)
-        grads = _spread(given, wanted)
+        grads = flat.spread(given, wanted)
+    else:
+        x, experts, routing = _unpack(tensors, ctx.present, ctx.layout, indices)
+        chosen = backends.choose_all(x, experts)
+        grads = flat.in_order(derivatives.backward(chosen, x, experts, routing, dy, asked), None)
     by_tensor = [g for g, given in zip(grads, ctx.present, strict=True) if given]
     return by_tensor, None, None, [None] * len(indices)
 
@@ -125,9 +121,24 @@ def _backward(ctx: Any, dy: Tensor, _: Tensor) -> tuple[Any, ...]:
 layer_op.register_autograd(_backward, setup_context=_save)
 
 
-def operands(x: Tensor, experts: passes.Experts, routing: Routing | None) -> tuple[Any, ...]:
+def operands(x: Tensor, experts: Experts, routing: Routing | None) -> tuple[Any, ...]:
     """The arguments of `layer_op`."""
-    layout, tensors = passes.flatten(experts)
-    flat = [x, None if routing is None else routing.gates, *tensors]
-    indices = [] if routing is None else [routing.chosen, routing.pairs, routing.bounds]
-    return [t for t in flat if t is not None], [t is not None for t in flat], layout, indices
+    tensors, layout, indices = flat.flatten(x, experts, routing)
+    return [t for t in tensors if t is not None], [t is not None for t in tensors], layout, indices
+
+
+def _forward_flops(*arguments: Any, out_val: object) -> int:
+    return flops.of_pass(*_unpack(*arguments))
+
+
+def _backward_flops(*arguments: Any, out_val: object) -> int:
+    *given, _kept, _dy, wanted = arguments
+    asked = flat.by_operand(wanted)
+    return flops.of_pass(*_unpack(*given)) * (asked.x + any(map(any, asked.experts)))
+
+
+def run(x: Tensor, experts: Experts, routing: Routing | None) -> Tensor:
+    if not torch.compiler.is_compiling():
+        own = torch.ops.kanops
+        teach_flop_counters({own.layer: _forward_flops, own.layer_backward: _backward_flops})
+    return layer_op(*operands(x, experts, routing))[0]

@@ -10,6 +10,7 @@ from kanops.reference.polynomial import polynomial_basis
 from kanops.reference.rbf import rbf_basis
 from kanops.reference.spline import spline_basis
 from kanops.reference.wavelet import MOTHERS
+from kanops.torch_private import autocast_may_be_on
 
 
 def basis(x: Tensor, edges: Edges) -> Tensor:
@@ -48,8 +49,7 @@ def linear(x: Tensor, weight: Tensor) -> Tensor:
 
 def widen(edges: Edges) -> Edges:
     """Half-precision edges as float32."""
-    tensors = [t if t is None else t.float() for t in edges[2:]]
-    return Edges(edges.kind, edges.variant, *tensors)  # type: ignore[arg-type]
+    return edges.converted(lambda t: t.float())
 
 
 def _autocast_device(x: Tensor) -> str:
@@ -60,7 +60,7 @@ def layer(x: Tensor, edges: Edges) -> Tensor:
     """(..., [G,] I) -> (..., [G,] O). Half precision is computed in float32."""
     if x.dtype.itemsize == 2:
         return layer(x.float(), widen(edges)).to(x.dtype)
-    if torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(_autocast_device(x)):
+    if autocast_may_be_on() and torch.is_autocast_enabled(_autocast_device(x)):
         with torch.autocast(_autocast_device(x), enabled=False):
             return layer(x, edges)
     if edges.kind == Kind.WAVELET:

@@ -1,13 +1,18 @@
 """Top-k routing, and a mixture in which every expert sees every row."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from kanops.edges import Edges, Routing
+from kanops.edges import Edges, Experts, Routing
 from kanops.reference.layer import layer
+
+
+class LayerFunction(Protocol):
+    def __call__(self, x: Tensor, edges: Edges) -> Tensor: ...
 
 
 def _ascending_order(keys: Tensor) -> Tensor:
@@ -33,6 +38,6 @@ def gated(x: Tensor, expert: Callable[[Tensor], Tensor], index: int, routing: Ro
     return gate * expert(torch.where(served, x, 0))
 
 
-def dispatch(x: Tensor, experts: Mapping[int, Edges], routing: Routing) -> Tensor:
-    parts = [gated(x, partial(layer, edges=e), index, routing) for index, e in experts.items()]
+def dispatch(x: Tensor, experts: Experts, routing: Routing, run: LayerFunction = layer) -> Tensor:
+    parts = [gated(x, partial(run, edges=e), index, routing) for index, e in experts.items()]
     return sum(parts[1:], start=parts[0]).to(x.dtype)

@@ -27,9 +27,11 @@ def meyer(u: Tensor) -> Tensor:
 
 def shannon(u: Tensor) -> Tensor:
     """sin(u) / u. The series keeps the derivatives exact near zero, where the quotient cancels."""
-    small = u.abs() < (0.02 if u.dtype == torch.float64 else 0.3)
+    small = u.abs() < 2
     square, far = torch.where(small, u, 0) ** 2, torch.where(small, 1, u)
-    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    series = torch.ones_like(u)
+    for n in range(26 if u.dtype == torch.float64 else 16, 0, -2):
+        series = 1 - square / (n * (n + 1)) * series
     return torch.where(small, series, torch.sin(far) / far)
 
 

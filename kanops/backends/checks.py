@@ -1,9 +1,13 @@
 """Every shape, dtype and device is checked here before a kernel sees an address."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from kanops.edges import MAX_SPLINE_ORDER, WAVELETS, Edges, Kind, Routing, Sizes
+from kanops.torch_private import autocast_may_be_on
 
 FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 
@@ -31,7 +35,7 @@ def cast_input(x: Tensor, weight: Tensor) -> Tensor:
         raise TypeError(
             f"the input must be floating point like the layer ({weight.dtype}), got {dtype}"
         )
-    if torch._C._is_any_autocast_enabled() and torch.float64 not in (dtype, weight.dtype):
+    if autocast_may_be_on() and torch.float64 not in (dtype, weight.dtype):
         device = x.device.type
         if not x.is_meta and torch.is_autocast_enabled(device):
             return x.to(torch.get_autocast_dtype(device))
@@ -48,8 +52,9 @@ def edge_shape(edges: Edges) -> tuple[int, ...]:
     return shape if edges.kind == Kind.WAVELET else shape[:-1]
 
 
-def _table_shape(edges: Edges, shape: tuple[int, ...], bases: int) -> tuple[int, ...] | None:
-    kind, variant = edges[:2]
+def _table_shape(
+    kind: int, variant: int, shape: tuple[int, ...], bases: int
+) -> tuple[int, ...] | None:
     if kind == Kind.SPLINE and 1 <= variant <= MAX_SPLINE_ORDER and bases > variant:
         return (*shape[:-2], shape[-1], bases + variant + 1)
     if kind == Kind.POLYNOMIAL and variant in (0, 1):
@@ -59,43 +64,66 @@ def _table_shape(edges: Edges, shape: tuple[int, ...], bases: int) -> tuple[int,
     if kind == Kind.RBF:
         return (bases, 2)
     if kind == Kind.WAVELET and 0 <= variant < len(WAVELETS):
-        if edges.scale is None or edges.shift is None or edges.base is not None:
-            raise ValueError("wavelet edges need a scale and a shift, and have no base branch")
         return None
     raise ValueError(f"there is no basis of kind {kind} and variant {variant} with {bases} terms")
 
 
-def checked(x: Tensor, edges: Edges) -> tuple[Sizes, Edges]:
-    """The sizes of a call and its edges made contiguous, once all agree with x."""
-    kind, variant, weight, scale, shift, base, bias, table = edges
-    shape = edge_shape(edges)
-    count = weight.numel()
-    if len(shape) not in (2, 3) or not count:
-        raise ValueError(f"the weight of a layer cannot have shape {tuple(weight.shape)}")
+class _Layout(NamedTuple):
+    shapes: tuple[tuple[int, ...] | None, ...]  # of the tensors in Edges
+    width: tuple[int, ...]  # what the last dimensions of x must be
+    sizes: Sizes | None  # None if they are not
+    output: tuple[int, ...]
+
+
+@lru_cache(1024)
+def _layout(kind: int, variant: int, weight: torch.Size, x: torch.Size) -> _Layout:
+    shape = tuple(weight if kind == Kind.WAVELET else weight[:-1])
+    if len(shape) not in (2, 3) or not weight.numel():
+        raise ValueError(f"the weight of a layer cannot have shape {tuple(weight)}")
     groups, outputs, inputs = shape if len(shape) == 3 else (1, *shape)
-    bases = count // (groups * outputs * inputs)
-    table_shape = _table_shape(edges, shape, bases)
-    if (table is None) != (table_shape is None) or (shift is None) != (kind != Kind.WAVELET):
-        raise ValueError("wavelets alone take a shift, and all other bases a table")
-    if x.shape[1 - len(shape) :] != (*shape[:-2], inputs):
-        raise ValueError(f"an input of shape {tuple(x.shape)} does not fit edges of shape {shape}")
+    bases = weight.numel() // (groups * outputs * inputs)
+    shapes = (weight, shape, shape, shape, shape[:-1], _table_shape(kind, variant, shape, bases))
+    width = (*shape[:-2], inputs)
+    sizes = Sizes(x.numel() // (groups * inputs), groups, inputs, outputs, bases)
+    return _Layout(shapes, width, sizes if x[-len(width) :] == width else None, (*x[:-1], outputs))
+
+
+_LABELS = ("weight", "scale", "shift", "base weight", "bias", "grid")
+
+
+def checked(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, tuple[int, ...]]:
+    """A call's sizes, its edges made contiguous and its output's shape, once all agree with x."""
+    kind, variant, weight, scale, shift, base, _, table = edges
+    shapes, width, sizes, output = _layout(kind, variant, weight.shape, x.shape)
+    if kind != Kind.WAVELET:
+        if table is None or shift is not None:
+            raise ValueError("wavelets alone take a shift, and all other bases a table")
+    elif scale is None or shift is None or base is not None or table is not None:
+        raise ValueError("wavelet edges need a scale and a shift, and have no base branch or table")
     dtype, device = x.dtype, x.device
+    if sizes is None or x.layout is not torch.strided:
+        check_input(x, weight, width)
+    assert sizes is not None
     if dtype not in FLOATS:
         raise TypeError(f"the input must be floating point, got {dtype}")
-    edges = Edges(
-        kind,
-        variant,
-        _fit("weight", weight, weight.shape, dtype, device),
-        None if scale is None else _fit("scale", scale, shape, dtype, device),
-        None if shift is None else _fit("shift", shift, shape, dtype, device),
-        None if base is None else _fit("base weight", base, shape, dtype, device),
-        None if bias is None else _fit("bias", bias, shape[:-1], dtype, device),
-        None if table is None else _fit("grid", table, table_shape, dtype, device),
-    )
-    return Sizes(x.numel() // (groups * inputs), groups, inputs, outputs, bases), edges
+    for n, t in enumerate(edges[2:]):
+        if t is not None and not (
+            t.shape == shapes[n] and t.dtype is dtype and t.device == device and t.is_contiguous()
+        ):
+            break
+    else:
+        return sizes, edges, output
+    check_input(x, weight, width)
+    if kind != Kind.SPLINE and table is not None and table.dim() > len(shapes[-1] or ()):
+        shapes = (*shapes[:-1], (*width[:-1], *(shapes[-1] or ())))  # a table for each group
+    tensors = [
+        None if t is None else fit(label, t, shape, dtype, device)
+        for label, t, shape in zip(_LABELS, edges[2:], shapes, strict=True)
+    ]
+    return sizes, Edges(kind, variant, *tensors), output  # type: ignore[arg-type]
 
 
-def _fit(
+def fit(
     name: str, t: Tensor, shape: tuple[int, ...] | None, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     if t.shape != shape:
@@ -117,8 +145,8 @@ def checked_routing(x: Tensor, routing: Routing, experts: list[int]) -> Routing:
         raise ValueError(f"bounds of shape {tuple(bounds.shape)} do not cover experts {experts}")
     shape = (len(x), gates.shape[1])
     return Routing(
-        _fit("gates", gates, shape, x.dtype, x.device),
-        _fit("choice of experts", chosen, shape, torch.int64, x.device),
-        _fit("row list", pairs, (gates.numel(),), torch.int64, x.device),
-        _fit("row bounds", bounds, bounds.shape, torch.int64, x.device),
+        fit("gates", gates, shape, x.dtype, x.device),
+        fit("choice of experts", chosen, shape, torch.int64, x.device),
+        fit("row list", pairs, (gates.numel(),), torch.int64, x.device),
+        fit("row bounds", bounds, bounds.shape, torch.int64, x.device),
     )

@@ -1,11 +1,12 @@
-// The forward pass for a few rows, where packing would cost more than the sums. The weights are
-// read once, where they lie.
-#pragma once
-
-#include "expansions.h"
-#include "wavelet.h"
+// The forward pass of wavelets and fine cubic splines for a few rows, one row at a time. It reads
+// only the weights that the row needs, where they lie.
+#include "../common/bspline.h"
+#include "engines.h"
+#include "mothers.h"
 
 namespace kanops::KANOPS_TARGET {
+
+namespace {
 
 KANOPS_INLINE Vec products(const Real* a, const Real* b, Index count) {
   Vec total[2] = {};
@@ -43,7 +44,7 @@ KANOPS_INLINE void put_sums(const Task& task, const RowBlock& block, Scratch& sc
   }
 }
 
-inline void direct_wavelet(const Task& task, const RowBlock& block, Scratch& scratch) {
+void direct_wavelet(const Task& task, const RowBlock& block, Scratch& scratch) {
   const Edges<const Real>& edges = task.call.edges;
   const Index inputs = task.call.inputs;
   with_wavelet(task.call.variant, [&](auto wavelet) {
@@ -53,7 +54,8 @@ inline void direct_wavelet(const Task& task, const RowBlock& block, Scratch& scr
         const Index n = least(kLanes, inputs - i);
         const Vec u = (load_first(block.x(r) + i, n) - load_first(edges.shift + edge + i, n)) /
                       load_first(edges.scale + edge + i, n);
-        const Vec edge_values = load_first(edges.weight + edge + i, n) * mother<wavelet>(u).value;
+        const Psi psi = mother<wavelet>(u);
+        const Vec edge_values = load_first(edges.weight + edge + i, n) * psi.value * psi.envelope;
         total += keep(lane_numbers(kEachLane) < Int(n), edge_values);
       }
       return sum(total);
@@ -61,55 +63,50 @@ inline void direct_wavelet(const Task& task, const RowBlock& block, Scratch& scr
   });
 }
 
-// One vector for each input, holding all the rows: they are few, and the bases are cheap.
-inline Panels load_rows(const Task& task, const RowBlock& block, Scratch& scratch) {
-  const Panels x = Panels::take(scratch, block.count, task.call.inputs);
-  block.load_x(task.inputs, x);
-  return x;
-}
-
-inline void direct_dense(const Task& task, const RowBlock& block, Scratch& scratch) {
-  const Edges<const Real>& edges = task.call.edges;
-  const Index inputs = task.call.inputs, bases = task.call.bases, features = inputs * bases;
-  const Panels x = load_rows(task, block, scratch), phi = Panels::take(scratch, block.count, bases);
-  Real* expanded = scratch.take<Real>(block.count * features);
-  for (Index i = 0; i < inputs; ++i) {
-    expansion_of(task.call.kind).expand({task, i, ceil_div(block.count, kLanes), x.from(i), phi});
-    for (Index r = 0; r < block.count; ++r) {
-      for (Index m = 0; m < bases; ++m)
-        expanded[r * features + i * bases + m] = phi.at(m, r / kLanes)[r % kLanes];
+// The four bases that each input of a row reaches, as a window that lies inside the weights. The
+// lanes run across the inputs.
+void locate_row(const Task& task, const Real* x, Quad* taps, Index* offsets) {
+  const Index bases = task.call.bases, spans = bases + 3;
+  for (Index first = 0; first < task.call.inputs; first += kLanes) {
+    const Index count = least(kLanes, task.call.inputs - first);
+    Real around[6][kLanes] = {};  // the knots from two before the span to three after
+    Index span[kLanes];
+    for (Index l = 0; l < count; ++l) {
+      const Real* knot = task.table() + (first + l) * (spans + 1);
+      Index j = 0;
+      for (Index width = spans; width > 1; width -= width / 2)
+        j += x[first + l] >= knot[j + width / 2] ? width / 2 : 0;
+      KANOPS_EACH(n, 6) around[n][l] = knot[j + n < 2 ? 0 : least(j + n - 2, spans)];
+      span[l] = j;
+    }
+    const Vec at = load_first(x + first, count);
+    Vec left[3], right[3];
+    KANOPS_EACH(r, 3) left[r] = at - load(around[2 - r]), right[r] = load(around[3 + r]) - at;
+    LocalBasis<3, Vec> basis;
+    de_boor<3, Real>(left, right, basis, [&](Vec v, int level, int r) KANOPS_LAMBDA {
+      return v / (load(around[3 + r]) - load(around[3 + r - level]));
+    });
+    // Zero outside the knots, and NaN for a NaN or infinite x.
+    const Mask inside = (left[0] >= 0) & (right[0] > 0);
+    Real values[10][kLanes] = {};
+    KANOPS_EACH(b, 4) store(values[3 + b], inside ? basis.value[b] : at - at);
+    for (Index l = 0; l < count; ++l) {
+      const Index start = span[l] < 3 ? 0 : least(span[l] - 3, bases - 4), n = start - span[l] + 6;
+      taps[first + l] = Quad{values[n][l], values[n + 1][l], values[n + 2][l], values[n + 3][l]};
+      offsets[first + l] = (first + l) * bases + start;
     }
   }
-  put_sums(task, block, scratch, [&](Index r, Index edge) {
-    const Real *w = edges.weight + edge * bases, *row = expanded + r * features;
-    if (!edges.scale) return sum(products(w, row, features));
-    Vec total{};
-    for (Index i = 0; i < inputs; ++i)
-      total += edges.scale[edge + i] * products(w + i * bases, row + i * bases, bases);
-    return sum(total);
-  });
 }
 
 // Cubic splines: an edge's four live weights are one short vector.
-inline void direct_cubic(const Task& task, const RowBlock& block, Scratch& scratch) {
+void direct_cubic(const Task& task, const RowBlock& block, Scratch& scratch) {
   const Edges<const Real>& edges = task.call.edges;
   const Index inputs = task.call.inputs;
-  const Int bases = task.call.bases;
-  const Panels x = load_rows(task, block, scratch);
+  const Index bases = task.call.bases;
   Quad* taps = scratch.take<Quad>(block.count * inputs);
   Index* offsets = scratch.take<Index>(block.count * inputs);
-  for (Index i = 0; i < inputs; ++i) {
-    Knots(task, i).locate<3>(
-        x.from(i), ceil_div(block.count, kLanes), [&](Index v, const Located<3>& at) KANOPS_LAMBDA {
-          const Mask first = slide_inside<4>(at.span - 3, bases);
-          Vec window[4];
-          for (int b = 0; b < 4; ++b) window[b] = pick(at.basis.value, at.span - 3, first + b);
-          for (Index l = 0, r = v * kLanes; l < kLanes && r < block.count; ++l, ++r) {
-            taps[r * inputs + i] = Quad{window[0][l], window[1][l], window[2][l], window[3][l]};
-            offsets[r * inputs + i] = i * bases + first[l];
-          }
-        });
-  }
+  for (Index r = 0; r < block.count; ++r)
+    locate_row(task, block.x(r), taps + r * inputs, offsets + r * inputs);
   put_sums(task, block, scratch, [&](Index r, Index edge) {
     const Real* w = edges.weight + edge * bases;
     const Quad* tap = taps + r * inputs;
@@ -128,13 +125,13 @@ inline void direct_cubic(const Task& task, const RowBlock& block, Scratch& scrat
   });
 }
 
-inline void direct_forward(const Task& task) {
+}  // namespace
+
+void direct_forward(const Task& task) {
   const RowBlock block(task.call, task.group, task.rows);
   Scratch scratch;
-  if (task.call.kind == Kind::wavelet) return direct_wavelet(task, block, scratch);
-  if (task.call.kind == Kind::spline && task.call.variant == 3)
-    return direct_cubic(task, block, scratch);
-  direct_dense(task, block, scratch);
+  task.call.kind == Kind::wavelet ? direct_wavelet(task, block, scratch)
+                                  : direct_cubic(task, block, scratch);
 }
 
 }  // namespace kanops::KANOPS_TARGET

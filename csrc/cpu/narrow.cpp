@@ -1,10 +1,11 @@
-// The dense engine: expand a block of rows in cache and multiply it at once.
-#pragma once
-
+// The narrow engine. With rows in the lanes, a layer with few outputs wastes none of them.
+#include "engines.h"
 #include "expansions.h"
 #include "matmul.h"
 
 namespace kanops::KANOPS_TARGET {
+
+namespace {
 
 struct Matrix {
   const Real* data;
@@ -12,7 +13,7 @@ struct Matrix {
 };
 
 // The weights of some edges as (outputs, inputs * bases), times their scale if there is one.
-inline Matrix effective_weights(const Task& task, Range outputs, Range inputs, Real* buffer) {
+Matrix effective_weights(const Task& task, Range outputs, Range inputs, Real* buffer) {
   const Call& call = task.call;
   const Index bases = call.bases;
   if (!call.edges.scale)
@@ -30,48 +31,65 @@ inline Matrix effective_weights(const Task& task, Range outputs, Range inputs, R
   return {buffer, inputs.count * bases};
 }
 
-// A chunk of inputs for a block of rows, with its bases and its SiLU.
-struct Expanded {
-  Panels x, phi, activated;
+// The bases and the SiLU of a chunk of inputs for a block of rows, or their gradients.
+struct Features {
+  Panels phi, activated;
 
-  Expanded(const Task& task, Scratch& scratch)
-      : x(Panels::take(scratch, task.tiling.row_block, task.tiling.input_chunk)),
-        phi(Panels::take(scratch, task.tiling.row_block,
+  Features(const Task& task, Scratch& scratch)
+      : phi(Panels::take(scratch, task.tiling.row_block,
                          task.tiling.input_chunk * task.call.bases)),
         activated(Panels::take(scratch, task.tiling.row_block, task.tiling.input_chunk)) {}
 
-  Column column(const Task& task, const RowBlock& block, Range inputs, Index i) const {
-    return {task, inputs.first + i, block.vectors, x.from(i), phi.from(i * task.call.bases)};
-  }
-
-  void fill(const Task& task, const RowBlock& block, Range inputs) const {
-    block.load_x(inputs, x);
+  void fill(const Task& task, const Inputs& chunk, Range inputs, Index vectors) const {
     const Expansion expansion = expansion_of(task.call.kind);
-    for (Index i = 0; i < inputs.count; ++i) expansion.expand(column(task, block, inputs, i));
-    if (!task.call.edges.base) return;
-    for (Index v = 0; v < block.vectors; ++v) {
-      for (Index i = 0; i < inputs.count; ++i) activated.at(i, v) = silu(x.at(i, v));
-    }
+    for (Index i = 0; i < inputs.count; ++i)
+      expansion.expand(chunk.column(task, inputs, i, {0, vectors}, phi.from(i * task.call.bases)));
+    if (task.call.edges.base) chunk.activate(task, inputs.count, vectors, activated);
   }
 };
 
-inline Real* take_weight_buffer(const Task& task, Scratch& scratch, Index outputs) {
+Real* take_weight_buffer(const Task& task, Scratch& scratch, Index outputs) {
   const Index size = outputs * task.tiling.input_chunk * task.call.bases + kLanes;
   return scratch.take<Real>(task.call.edges.scale ? size : 0);
 }
 
-inline void dense_forward(const Task& task) {
+// The products give the gradient of scale * weight. This splits it between the two.
+void apply_scale_rule(const Task& task) {
+  const Edges<const Real>& edges = task.call.edges;
+  const Index bases = task.call.bases;
+  for (Index o = 0; o < task.outputs.count; ++o) {
+    for (Index e = task.edge(o, task.inputs.first); e < task.edge(o, task.inputs.end()); ++e) {
+      Real* gradient = task.grads.weight + e * bases;
+      const Real *weight = edges.weight + e * bases, scale = edges.scale[e];
+      Vec total{};
+      Index m = 0;
+      for (; m + kLanes <= bases; m += kLanes) {
+        total += load(gradient + m) * load(weight + m);
+        store(gradient + m, load(gradient + m) * scale);
+      }
+      Real rest = 0;
+      for (; m < bases; ++m) rest += gradient[m] * weight[m], gradient[m] *= scale;
+      if (task.grads.scale) task.grads.scale[e] = sum(total) + rest;
+    }
+  }
+}
+
+}  // namespace
+
+void narrow_forward(const Task& task) {
   const Call& call = task.call;
   const Range outputs = task.outputs;
   Scratch scratch;
-  const Expanded chunk(task, scratch);
+  const Inputs given(task, scratch, task.tiling.input_chunk);
+  const Features chunk(task, scratch);
   const Panels y = Panels::take(scratch, task.rows.count, outputs.count);
   Real* scaled = take_weight_buffer(task, scratch, outputs.count);
   const RowBlock block(call, task.group, task.rows);
 
   for (Index start = 0; start < call.inputs; start += task.tiling.input_chunk) {
     const Range inputs = task.inputs.piece(start, task.tiling.input_chunk);
-    chunk.fill(task, block, inputs);
+    given.load(block, inputs);
+    chunk.fill(task, given, inputs, block.vectors);
     const Matrix w = effective_weights(task, outputs, inputs, scaled);
     multiply(w.data, w.stride, outputs.count, inputs.count * call.bases, chunk.phi, y,
              block.vectors, start > 0);
@@ -83,21 +101,25 @@ inline void dense_forward(const Task& task) {
   block.store_y(outputs, y);
 }
 
-inline void dense_backward(const Task& task) {
+void narrow_backward(const Task& task) {
   const Call& call = task.call;
   const Tiling& tiling = task.tiling;
   const Range inputs = task.inputs;
   const Index features = inputs.count * call.bases;
   const Expansion expansion = expansion_of(call.kind);
   Scratch scratch;
-  const Expanded chunk(task, scratch), gradient(task, scratch);
+  const Inputs given(task, scratch, tiling.input_chunk);
+  const Panels dx = Panels::take(scratch, tiling.row_block, tiling.input_chunk);
+  const Features chunk(task, scratch), gradient(task, scratch);
   const Panels dy = Panels::take(scratch, tiling.row_block, tiling.output_range);
   Real* scaled = take_weight_buffer(task, scratch, tiling.output_range);
+  clear_gradients(task);
   Real* strip = scratch.take<Real>(tiling.output_range * kProductRows);
 
   for (Index first_row = 0; first_row < task.rows.count; first_row += tiling.row_block) {
     const RowBlock block(call, task.group, task.rows.piece(first_row, tiling.row_block));
-    chunk.fill(task, block, inputs);
+    given.load(block, inputs);
+    if (task.grads.weight || task.grads.base) chunk.fill(task, given, inputs, block.vectors);
 
     for (Index start = 0; start < call.outputs; start += tiling.output_range) {
       const Range outputs = task.outputs.piece(start, tiling.output_range);
@@ -123,15 +145,17 @@ inline void dense_backward(const Task& task) {
 
     if (!call.dx) continue;
     for (Index i = 0; i < inputs.count; ++i) {
-      expansion.contract(chunk.column(task, block, inputs, i), gradient.phi.from(i * call.bases),
-                         gradient.x.from(i));
+      expansion.contract(given.column(task, inputs, i, {0, block.vectors}, {}),
+                         gradient.phi.from(i * call.bases), dx.from(i));
       if (!call.edges.base) continue;
       for (Index v = 0; v < block.vectors; ++v) {
-        gradient.x.at(i, v) += gradient.activated.at(i, v) * silu_slope(chunk.x.at(i, v));
+        dx.at(i, v) +=
+            gradient.activated.at(i, v) * silu_derivative(given.x.at(i, v), call.by_x + 1);
       }
     }
-    block.store_dx(inputs, gradient.x);
+    block.store_dx(inputs, dx);
   }
+  if (task.splits_gradient()) apply_scale_rule(task);
 }
 
 }  // namespace kanops::KANOPS_TARGET

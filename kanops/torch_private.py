@@ -1,0 +1,115 @@
+"""Every private PyTorch API that kanops uses, each with a public fallback or a clear error."""
+
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+def _find(path: str, fallback: Callable[..., Any] | None = None) -> Any:
+    module, _, name = path.rpartition(".")
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError):
+        pass
+
+    def missing(*_: object, **__: object) -> None:
+        raise RuntimeError(
+            f"kanops needs {path}, which torch {torch.__version__} lacks; "
+            "install a newer kanops, or an older torch"
+        )
+
+    return fallback or missing
+
+
+# Without an answer to these, a kernel could be handed a tensor that has no memory.
+transforms_active = _find("torch._C._are_functorch_transforms_active")
+dispatch_modes_active = _find("torch._C._len_torch_dispatch_stack")
+is_legacy_batched = _find("torch._C._functorch.is_legacy_batchedtensor")
+
+# The fallbacks are right, and slower.
+jit_tracing = _find("torch._C._get_tracing_state", torch.jit.is_tracing)
+autocast_may_be_on = _find("torch._C._is_any_autocast_enabled", lambda: True)
+_will_run = _find("torch._C._will_engine_execute_node", lambda node: True)
+_current_pass = _find("torch._C._current_graph_task_id", object)
+
+tree_leaves = _find("torch.utils._pytree.tree_leaves")
+tree_map = _find("torch.utils._pytree.tree_map")
+_dispatch_modes = _find("torch.utils._python_dispatch._get_current_dispatch_mode_stack")
+_set_forward_mode = _find("torch.autograd.forward_ad._set_fwd_grad_enabled")
+
+
+def _lerp_each(tensors: list[Tensor], ends: list[Tensor], weight: float) -> None:
+    for tensor, end in zip(tensors, ends, strict=True):
+        tensor.lerp_(end, weight)
+
+
+lerp_each_ = _find("torch._foreach_lerp_", _lerp_each)
+
+
+def dual_level_active() -> bool:
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def forward_mode_on() -> AbstractContextManager[None]:
+    """Autograd switches it off inside a `jvp` rule, which would hide that from outer levels."""
+    return _set_forward_mode(True)
+
+
+class _Pass(threading.local):
+    asked_for_a_leaf: object = None
+
+
+_pass = _Pass()
+
+
+def gradient_is_used(node: object) -> bool:
+    """Whether the backward pass in progress may want the gradient that is handed to `node`."""
+    # The error below takes as long as a small layer. After one, the pass gets every gradient.
+    if _pass.asked_for_a_leaf == _current_pass():
+        return True
+    try:
+        return _will_run(node)
+    except RuntimeError:  # its way to say that autograd.grad was asked for this leaf
+        _pass.asked_for_a_leaf = _current_pass()
+        return True
+
+
+def teach_flop_counters(formulas: dict[Any, Callable[..., int]]) -> None:
+    """Gives formulas to the counters in force. Registering them would import Triton."""
+    for mode in _dispatch_modes():
+        registry = getattr(getattr(mode, "counter", None), "flop_registry", None)
+        if registry is not None:
+            registry.update(formulas | registry)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+    )
+
+
+def is_batch_norm(module: nn.Module) -> bool:
+    return isinstance(module, nn.modules.batchnorm._BatchNorm)
+
+
+def members(module: nn.Module, names: tuple[str, ...]) -> list[Any]:
+    """Parameters and buffers by name, in a fifth of the time that `getattr` takes."""
+    parameters, buffers = module._parameters, module._buffers
+    return [
+        parameters[n] if n in parameters else buffers[n] if n in buffers else getattr(module, n)
+        for n in names
+    ]
+
+
+def child(module: nn.Module, name: str) -> nn.Module | None:
+    """Likewise a submodule."""
+    return module._modules[name] if name in module._modules else getattr(module, name)
