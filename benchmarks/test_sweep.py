@@ -20,7 +20,7 @@ pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore")]
 
 
 def shapes(count=100):
-    """(rows, inputs, outputs, grid), log-uniform. The peers could not hold or finish larger ones."""
+    """(rows, inputs, outputs, grid), log-uniform. Larger ones are beyond the peers."""
     generator, found = random.Random(0), []
     while len(found) < count:
         rows, inputs, outputs, grid = (

@@ -20,5 +20,5 @@ cp -r kanops "$layout"
 cp -r models forecast triton_kernels "$layout/kanops"
 root=$PWD
 cd "$layout"
-lint-imports --config "$root/pyproject.toml" --no-cache | tail -n +6
+lint-imports "$root/pyproject.toml" --no-cache | sed -n '/^Analyzed/,$p'
 mypy --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" -p kanops

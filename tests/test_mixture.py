@@ -11,7 +11,7 @@ def test_experts_compute_only_their_rows_and_none_is_dropped():
     mixture, x = make("mixture-of-all"), torch.randn(50, 5)
     with counting(backends.load("cpu")) as (forward, _):
         mixture(x)
-    lists = [call.args[-1] for call in forward.call_args_list]
+    lists = [call.args[0].rows for call in forward.call_args_list]
     sizes = [int(rows.routing.bounds.diff()[rows.expert]) for rows in lists]
     assert sizes == (mixture.gates(x) > 0).sum(0).tolist()
     assert sum(sizes) == 50 * 3

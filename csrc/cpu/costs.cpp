@@ -15,18 +15,24 @@ struct Work {
   }
 };
 
-// By engine. A least-squares fit to 1,400 random shapes on a Skylake Xeon, under AVX-512 and AVX2.
-// benchmarks/test_sweep.py shows how well it chooses on other shapes.
-constexpr Work kForward[] = {{1.5, 40, 0.35, 13, 0, 0, 0},
+// By engine: least-squares fits to random shapes on a Skylake Xeon, under AVX-512 and AVX2.
+// benchmarks/test_sweep.py shows how well they choose on other shapes.
+constexpr Work kSplineForward[] = {{0.96, 70, 1.2, 2.7, 0, 0, 0},
+                                   {0.194, 8.1, 2.45, 6.3, 0, 126, 0},
+                                   {0.174, 1.63, 0.27, 6.85, 1.86, 195, 5.45},
+                                   {0.178, 0.755, 5.05, 8.4, 0.15, 0, 28.2},
+                                   {1.235, 3.19, 3.26, 6.3, 7.35, 269, 7.95}};
+constexpr Work kSplineBackward[] = {{},
+                                    {},
+                                    {0.354, 6.2, 3.27, 8.85, 4.37, 296, 0},
+                                    {0.358, 6.05, 20.7, 11.3, 0.039, 210, 0},
+                                    {2.065, 7.05, 14.3, 7.7, 28.4, 0, 0}};
+constexpr Work kForward[] = {{},
                              {0.226, 7.5, 1.8, 8.5, 0, 1.5, 0},
-                             {0.169, 2.6, 0, 6.1, 9.7, 59, 1.8},
-                             {0.145, 1.8, 3.95, 7.7, 0.22, 0, 11.5},
-                             {1.51, 4.8, 3.07, 5.1, 6.3, 208, 1.5}};
-constexpr Work kBackward[] = {{},
-                              {},
-                              {0.349, 7.55, 1.32, 5.6, 31.6, 126, 0},
-                              {0.302, 7, 11.1, 7.55, 0.19, 88, 0},
-                              {2.6, 9.4, 9.3, 3.8, 12.5, 0, 0}};
+                             {0.169, 2.6, 0, 6.1, 0, 59, 1.8},
+                             {0.145, 1.8, 3.95, 7.7, 0.22, 0, 11.5}};
+constexpr Work kBackward[] = {
+    {}, {}, {0.349, 7.55, 1.32, 5.6, 0, 126, 0}, {0.302, 7, 11.1, 7.55, 0.19, 88, 0}};
 
 Work work_of(Engine engine, const Shape& s) {
   const double rows = s.rows, inputs = s.inputs, outputs = s.outputs, features = s.bases + 1;
@@ -80,8 +86,11 @@ bool can_run(Engine engine, const Shape& s, bool backward) {
 }
 
 double estimated_nanoseconds(Engine engine, const Shape& s, bool backward) {
-  if (s.kind != Kind::wavelet)
-    return s.groups * (work_of(engine, s) * (backward ? kBackward : kForward)[int(engine)]);
+  if (s.kind != Kind::wavelet) {
+    const Work* spline = backward ? kSplineBackward : kSplineForward;
+    const Work* costs = s.kind == Kind::spline ? spline : backward ? kBackward : kForward;
+    return s.groups * (work_of(engine, s) * costs[int(engine)]);
+  }
   const double each = s.derivative ? 12 : backward ? 6 : 3;  // for a vector
   if (engine == Engine::direct)
     return double(s.groups) * s.rows * s.outputs * (2 * each * ceil_div(s.inputs, s.lanes) + 10);

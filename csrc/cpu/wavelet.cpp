@@ -123,7 +123,7 @@ KANOPS_APART void sum_edges(const Function& psi_at, const EdgeRow edges, Range i
     Panels from = given.x.from(i), by = dy, to = dx.from(i);
     Panels multiplier = multiplied ? given.multiplier.from(i) : from;
     const auto add_bundle = [&](auto bundle) KANOPS_LAMBDA {
-    constexpr int count = bundle;
+      constexpr int count = bundle;
       Vec du[count];
       KANOPS_EACH(n, count) {
         const Vec u = (from.at(0, n) - shift) * inverse;

@@ -42,7 +42,7 @@ class Form(NamedTuple):
         return Derivative(self.by_x, self.by_scale, self.v)
 
     def tensors(self) -> dict[str, Tensor]:
-        return {n: t for n, t in zip(TENSORS, self[SETTINGS:], strict=True) if t is not None}
+        return {name: t for name in TENSORS if (t := getattr(self, name)) is not None}
 
     def changed(self, by_x: int = 0, by_scale: int = 0, **operands: Any) -> "Form":
         """With the orders raised by so much, and these operands."""
