@@ -27,6 +27,7 @@ SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darw
 SHARED_UNITS = ("runtime", "costs", "tiling", "targets")
 # These are compiled for each instruction set and dtype.
 TARGET_UNITS = ("kernels", "expansions", "direct", "stream", "narrow", "dense", "sparse", "wavelet")
+CUDA_ARCHS = ("75", "80", "90", "100", "120")
 CXX = shlex.split(os.environ.get("CXX", "c++"))
 
 
@@ -38,10 +39,11 @@ def switch(name: str) -> bool | None:
     return value == "1" if value else None
 
 
-def run(command: Sequence[str]) -> None:
+def run(command: Sequence[str]) -> str:
     result = subprocess.run(command, capture_output=True, text=True)
     if result.returncode:
         raise OSError(f"{shlex.join(command)}\n{result.stdout}{result.stderr}")
+    return result.stdout
 
 
 def openmp_flags(folder: Path) -> list[str]:
@@ -95,9 +97,16 @@ def build_cuda(output: str, folder: Path) -> None:
     nvcc = find_nvcc()
     if nvcc is None:
         raise OSError("nvcc was not found on PATH or under CUDA_HOME")
-    archs = os.environ.get("KANOPS_CUDA_ARCHS", "80 90").split()
-    code = [f"-gencode=arch=compute_{a},code=sm_{a}" for a in archs]
-    code.append(f"-gencode=arch=compute_{archs[-1]},code=compute_{archs[-1]}")
+    known = run([nvcc, "--list-gpu-code"]).split()
+    archs = os.environ.get("KANOPS_CUDA_ARCHS", "").split() or [
+        arch for arch in CUDA_ARCHS if f"sm_{arch}" in known
+    ]
+    if not archs:
+        raise OSError(f"{nvcc} knows none of the architectures {', '.join(CUDA_ARCHS)}")
+    # The kernels use nothing recent, so one PTX serves them all, and newer GPUs too.
+    oldest = min(archs, key=lambda arch: int(arch.rstrip("af")))
+    binaries = ",".join(f"sm_{arch}" for arch in archs)
+    code = [f"-arch=compute_{oldest}", f"-code={binaries},compute_{oldest}"]
     # The runtime is linked statically and kept private: torch may have loaded another version.
     host = ["-Xcompiler=-fPIC,-fvisibility=hidden", "-Xlinker=--exclude-libs,ALL"]
     sources = ["csrc/cuda/launch.cu", "csrc/cuda/module.cpp"]

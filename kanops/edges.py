@@ -49,6 +49,14 @@ class Edges(NamedTuple):
     bias: Tensor | None = None
     table: Tensor | None = None
 
+    def own_table(self) -> Tensor | None:
+        """A copy of any knots, to save beside a copy of the weights: `update_grid` moves both."""
+        return (
+            self.table.clone()
+            if self.kind == Kind.SPLINE and self.table is not None
+            else self.table
+        )
+
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
         tensors = [t if t is None else convert(t) for t in self[2:]]
         return Edges(self.kind, self.variant, *tensors)  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ if [[ ${1:-} == --fix ]]; then
   clang-format -i $native
 fi
 ruff format --check .
-ruff check .
+ruff check . --output-format concise
 clang-format --dry-run --Werror $native
 
 # These cannot follow setuptools' package-dir, so they get the folders laid out as installed.

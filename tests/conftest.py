@@ -9,6 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from kanops import backends
+from kanops.backends import loading
 from kanops.backends.cpu import CpuBackend
 
 # Triton reads this when its kernels are defined.
@@ -30,7 +31,7 @@ settings.load_profile("quick")
 def seeded_and_quiet():
     """Each test has the same random numbers and hears every fallback afresh."""
     torch.manual_seed(0)
-    backends._announced.clear()
+    loading.announced.clear()
 
 
 @pytest.fixture

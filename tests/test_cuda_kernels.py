@@ -6,7 +6,13 @@ from unittest import mock
 
 import pytest
 import torch
-from harness import LAYERS, assert_matches_reference, assert_routes_like_reference, make
+from harness import (
+    LAYERS,
+    assert_derivatives_match_reference,
+    assert_matches_reference,
+    assert_routes_like_reference,
+    make,
+)
 from replay import NATIVE, Replay
 
 import kanops
@@ -59,16 +65,24 @@ def test_every_spline(device, name, dtype):
     check(device, make(name, 3, 5, dtype=dtype), 1.3 * torch.randn(37, 3, dtype=dtype))
 
 
-@pytest.mark.parametrize(("rows", "inputs", "outputs"), [(1, 1, 1), (530, 2, 33), (9, 11, 130)])
+@pytest.mark.parametrize(
+    ("rows", "inputs", "outputs"), [(1, 1, 1), (530, 2, 33), (9, 11, 130), (70, 5, 8)]
+)
 def test_several_blocks_and_groups(device, rows, inputs, outputs):
     check(device, make("spline-uneven", inputs, outputs, groups=2), torch.randn(rows, 2, inputs))
 
 
+@pytest.mark.parametrize("name", ["spline-order1", "spline-uneven"])
+def test_fourth_derivatives(device, name):
+    layer, x = make(name, 2, 3).double().to(device), torch.randn(9, 2).double().to(device)
+    assert_derivatives_match_reference(layer, x, 4, "cuda")
+
+
 @pytest.mark.parametrize("top_k", [1, 2])
 def test_row_lists_with_an_idle_expert(device, top_k):
-    mixture = make("mixture", 3, 4, experts=["spline"] * 3, top_k=top_k)
+    mixture = make("mixture", 4 * top_k, 4, experts=["spline"] * 3, top_k=top_k)
     mixture.gate_weight.data[2] = -9
-    check(device, mixture, torch.rand(300, 3) + 0.1)
+    check(device, mixture, torch.rand(100, 4 * top_k) + 0.1)
 
 
 def test_at_the_knots(device):

@@ -1,137 +1,161 @@
-"""The dense bases. Each gives a tile of values and of slopes; the compiler drops the unused one.
+"""The bases of a tile of inputs, one after another, each computed once.
 
-x is (rows, columns). Column c holds input `input[c]` and is to become its basis `m[c]`.
+    table, fixed, moving = begin(x, ...)
+    for m in range(bases):
+        value, slope, moving = advance(table, fixed, moving, m, ...)
+
+`value` is the derivative of order BY_X and `slope` the next. The compiler drops an unused one.
 """
 
 import triton
 import triton.language as tl
 
-# The first four are kanops.edges.Kind. SILU is the base branch and ONE the bias.
+from .series import derivative, line, product_term, silu_series, sincos, tanh_series
+
+# kanops.edges.Kind
 SPLINE = tl.constexpr(0)
 POLYNOMIAL = tl.constexpr(1)
 FOURIER = tl.constexpr(2)
-RBF = tl.constexpr(3)
-SILU = tl.constexpr(5)
-ONE = tl.constexpr(6)
 
 
 @triton.jit
-def per_column(address: tl.tensor, live: tl.tensor) -> tl.tensor:
-    return tl.load(address, live, 0.0).to(tl.float32)[None, :]
+def read(address: tl.tensor) -> tl.tensor:
+    return tl.load(address).to(tl.float32)
 
 
 @triton.jit
-def spline(x: tl.tensor, first_knot: tl.tensor, live: tl.tensor, ORDER: tl.constexpr) -> tl.tuple:
-    """One B-spline by Cox-de Boor on its own ORDER + 2 knots."""
-    knots = ()
-    for k in tl.static_range(ORDER + 2):
-        knots += (per_column(first_knot + k, live),)
-    level = ()
-    for k in tl.static_range(ORDER + 1):
-        level += (tl.where((knots[k] <= x) & (x < knots[k + 1]), 1.0, 0.0),)
-    for degree in tl.static_range(1, ORDER + 1):
-        shares = ()
-        for k in tl.static_range(ORDER + 2 - degree):
-            width = knots[k + degree] - knots[k]
-            shares += (level[k] * (1.0 / tl.where(width > 0, width, 1.0)),)
-        level = ()
-        for k in tl.static_range(ORDER + 1 - degree):
-            level += ((x - knots[k]) * shares[k] + (knots[k + degree + 1] - x) * shares[k + 1],)
-    return level[0], (shares[0] - shares[1]) * ORDER
-
-
-@triton.jit
-def tanh(x: tl.tensor) -> tl.tensor:
-    square = x * x
-    near_zero = x * (1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
-    return tl.where(square < 0.02, near_zero, 2 * tl.sigmoid(2 * x) - 1)
-
-
-@triton.jit
-def polynomial(
-    x: tl.tensor, table: tl.tensor, m: tl.tensor, bases: int, SQUASH: tl.constexpr
+def de_boor(
+    x: tl.tensor, around: tl.tuple, start: tl.tensor, ORDER: tl.constexpr, BY_X: tl.constexpr
 ) -> tl.tuple:
-    """Runs the recurrence, and stops each column at its own degree."""
-    z = tanh(x) if SQUASH else x
-    value, slope = tl.zeros_like(z) + 1, tl.zeros_like(z)
-    earlier, earlier_slope = tl.zeros_like(z), tl.zeros_like(z)
-    for n in range(bases):
-        going = (n <= m)[None, :]
-        a = tl.where(going, tl.load(table + 3 * n).to(tl.float32), 0.0)
-        b = tl.where(going, tl.load(table + 3 * n + 1).to(tl.float32), 1.0)
-        c = tl.where(going, tl.load(table + 3 * n + 2).to(tl.float32), 0.0)
-        factor = a * z + b
-        slope, earlier_slope = factor * slope + a * value - c * earlier_slope, slope
-        value, earlier = factor * value - c * earlier, value
-    return value, slope * (1 - z * z) if SQUASH else slope
+    """The ORDER + 1 splines on the span in the middle of the knots `around`, times `start`."""
+    for n in tl.static_range(BY_X):
+        start *= ORDER - n
+    values = (start,)
+    for level in tl.static_range(1, ORDER + 1):
+        raised, carried = (), start * 0
+        for r in tl.static_range(level):
+            low, high = around[ORDER - level + r], around[ORDER + r]
+            share = values[r] * (1 / tl.where(high > low, high - low, 1.0))
+            if level + BY_X > ORDER:
+                raised += (carried - share,)
+                carried = share
+            else:
+                raised += (carried + (high - x) * share,)
+                carried = (x - low) * share
+        values = raised + (carried,)  # noqa: RUF005
+    return values
 
 
 @triton.jit
-def sincos(angle: tl.tensor) -> tl.tuple:
-    """Reduction and series, in registers: the library's sine keeps a stack for huge angles.
-
-    The error stays below the spacing of float32 numbers near the angle.
-    """
-    turns = tl.floor(angle * 0.3183098861837907 + 0.5)
-    r = angle - turns * 3.140625 - turns * 9.67502593994140625e-4 - turns * 1.509957990978376e-7
-    r = tl.where(tl.abs(r) > 2, angle * 0, r)
-    s = r * r
-    sin = r * (
-        1
-        - s
-        * (1 / 6)
-        * (1 - s * (1 / 20) * (1 - s * (1 / 42) * (1 - s * (1 / 72) * (1 - s * (1 / 110)))))
-    )
-    cos = 1 - s * (1 / 2) * (
-        1
-        - s
-        * (1 / 12)
-        * (1 - s * (1 / 30) * (1 - s * (1 / 56) * (1 - s * (1 / 90) * (1 - s * (1 / 132)))))
-    )
-    sign = 1 - 2 * (turns - 2 * tl.floor(turns * 0.5))
-    return sign * sin, sign * cos
+def locate(
+    x: tl.tensor, knots: tl.tensor, bases: int, ORDER: tl.constexpr, BY_X: tl.constexpr
+) -> tl.tuple:
+    """The first live spline, and the values and slopes from it on."""
+    spans = bases + ORDER
+    span, width = tl.zeros(x.shape, tl.int32), spans
+    while width > 1:
+        span += tl.where(x >= read(knots + span + width // 2), width // 2, 0)
+        width -= width // 2
+    around = ()
+    for n in tl.static_range(1 - ORDER, ORDER + 1):
+        around += (read(knots + tl.minimum(tl.maximum(span + n, 0), spans)),)
+    inside = (around[ORDER - 1] <= x) & (x < around[ORDER])
+    start = tl.where(inside, 1.0, x * 0)  # outside: zero, or NaN for a NaN or infinite x
+    x = tl.where(inside, x, around[ORDER])
+    values = de_boor(x, around, start, ORDER, BY_X)
+    return span - ORDER, values, de_boor(x, around, start, ORDER, BY_X + 1)
 
 
 @triton.jit
-def fourier(x: tl.tensor, table: tl.tensor, m: tl.tensor, live: tl.tensor) -> tl.tuple:
-    frequency = per_column(table + m // 2, live)
+def pick(live: tl.tuple, place: tl.tensor, ORDER: tl.constexpr) -> tl.tensor:
+    value = tl.where(place == 0, live[0], 0.0)
+    for b in tl.static_range(1, ORDER + 1):
+        value = tl.where(place == b, live[b], value)
+    return value
+
+
+@triton.jit
+def next_polynomial(row: tl.tensor, z: tl.tuple, moving: tl.tuple, N: tl.constexpr) -> tl.tuple:
+    """One step of the recurrence, on Taylor series."""
+    last, earlier = moving
+    a, b, c = read(row), read(row + 1), read(row + 2)
+    series = ()
+    for n in tl.static_range(N):
+        series += (a * product_term(z, last, n) + b * last[n] - c * earlier[n],)
+    return series, last
+
+
+@triton.jit
+def fourier(x: tl.tensor, table: tl.tensor, m: int, BY_X: tl.constexpr) -> tl.tuple:
+    frequency = read(table + m // 2)
     sin, cos = sincos(frequency * x)
-    even = (m % 2 == 0)[None, :]
-    return tl.where(even, cos, sin), frequency * tl.where(even, -sin, cos)
+    value, turned = tl.where(m % 2 == 0, cos, sin), tl.where(m % 2 == 0, -sin, cos)
+    for _ in tl.static_range(BY_X):
+        value, turned = frequency * turned, -frequency * value
+    return value, frequency * turned
 
 
 @triton.jit
-def rbf(x: tl.tensor, table: tl.tensor, m: tl.tensor, live: tl.tensor) -> tl.tuple:
-    sharpness = per_column(table + 2 * m + 1, live)
-    z = (x - per_column(table + 2 * m, live)) * sharpness
+def rbf(x: tl.tensor, table: tl.tensor, m: int, BY_X: tl.constexpr) -> tl.tuple:
+    sharpness = read(table + 2 * m + 1)
+    z = (x - read(table + 2 * m)) * sharpness
     value = tl.exp(-z * z)
-    return value, -2 * sharpness * z * value
+    slope = -2 * sharpness * (z * value)
+    for n in tl.static_range(1, BY_X + 1):  # Hermite's recurrence
+        value, slope = slope, -2 * sharpness * (z * slope + n * sharpness * value)
+    return value, slope
 
 
 @triton.jit
-def expand(
+def silu(x: tl.tensor, BY_X: tl.constexpr) -> tl.tuple:
+    series = silu_series(x, BY_X + 2)
+    return derivative(series, BY_X), derivative(series, BY_X + 1)
+
+
+@triton.jit
+def begin(
     x: tl.tensor,
     table: tl.tensor,
+    group: tl.tensor,
     input: tl.tensor,
-    m: tl.tensor,
-    live: tl.tensor,
-    bases: int,
+    sizes: tl.tuple,
     KIND: tl.constexpr,
     VARIANT: tl.constexpr,
+    BY_X: tl.constexpr,
 ) -> tl.tuple:
-    """`input` counts through the groups. Columns that are not `live` read no table."""
-    x = x.to(tl.float32)
+    """`group` and `input` broadcast against x. An input past the last borrows its knots."""
+    _, inputs, _outputs, bases, _features, table_stride = sizes
+    own = table + group * table_stride
     if KIND == SPLINE:
-        value, slope = spline(x, table + input * (bases + VARIANT + 1) + m, live, VARIANT)
+        knots = own + tl.minimum(input, inputs - 1) * (bases + VARIANT + 1)
+        fixed, moving = locate(x, knots, bases, VARIANT, BY_X), x
     elif KIND == POLYNOMIAL:
-        value, slope = polynomial(x, table, m, bases, VARIANT)
-    elif KIND == FOURIER:
-        value, slope = fourier(x, table, m, live)
-    elif KIND == RBF:
-        value, slope = rbf(x, table, m, live)
-    elif KIND == SILU:
-        gate = tl.sigmoid(x)
-        value, slope = x * gate, gate * (1 + x * (1 - gate))
+        fixed = tanh_series(x, BY_X + 2) if VARIANT else line(x, 1.0, BY_X + 2)
+        zeros = tl.zeros_like(x)
+        moving = (line(zeros + 1, 0.0, BY_X + 2), line(zeros, 0.0, BY_X + 2))
     else:
-        value, slope = tl.zeros_like(x) + 1, tl.zeros_like(x)
-    return value, slope
+        fixed, moving = x, x
+    return own, fixed, moving
+
+
+@triton.jit
+def advance(
+    table: tl.tensor,
+    fixed: tl.tuple,
+    moving: tl.tuple,
+    m: int,
+    KIND: tl.constexpr,
+    VARIANT: tl.constexpr,
+    BY_X: tl.constexpr,
+) -> tl.tuple:
+    if KIND == SPLINE:
+        place = m - fixed[0]
+        value, slope = pick(fixed[1], place, VARIANT), pick(fixed[2], place, VARIANT)
+    elif KIND == POLYNOMIAL:
+        moving = next_polynomial(table + 3 * m, fixed, moving, BY_X + 2)
+        value, slope = derivative(moving[0], BY_X), derivative(moving[0], BY_X + 1)
+    elif KIND == FOURIER:
+        value, slope = fourier(fixed, table, m, BY_X)
+    else:
+        value, slope = rbf(fixed, table, m, BY_X)
+    return value, slope, moving

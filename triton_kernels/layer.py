@@ -1,20 +1,33 @@
-"""Launches the forward and backward kernels of a layer. Nothing here waits for the device."""
+"""Launches the kernels of a layer. Nothing here waits for the device.
+
+A kernel that adds to its output is launched last, so a pass that fails can be run again.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
+import triton.language as tl
 from torch import Tensor
 from triton import cdiv
 
-from . import bases, dense, tiling, wavelet
+from . import expansion, fused, packing, tiling, wavelet
 
 WAVELET = 4
+Gradients = Sequence[Tensor | None]  # of the weight, scale, shift, base and bias
+_TYPES = {torch.float32: tl.float32, torch.bfloat16: tl.bfloat16, torch.float16: tl.float16}
+
+
+class Sizes(NamedTuple):
+    groups: int
+    inputs: int
+    outputs: int
+    bases: int
+    features: int
+    table_stride: int
 
 
 class Layer(NamedTuple):
-    sizes: tuple[int, ...]  # rows, groups, inputs, outputs, bases
-    listing: tuple[Tensor, Tensor, Tensor, int] | None  # pairs, bounds, gates, top_k
     kind: int
     variant: int
     weight: Tensor
@@ -23,114 +36,120 @@ class Layer(NamedTuple):
     base: Tensor | None
     bias: Tensor | None
     table: Tensor | None
+    by_x: int
+    by_scale: int
+    multiplier: Tensor | None
+    x: Tensor
+    rows: int
+    sizes: Sizes
+    products: torch.dtype
+    listing: tuple[Tensor, Tensor, Tensor, int] | None = None  # pairs, bounds, gates, top_k
+    expert: int = 0
 
 
-def _constants(layer: Layer, kind: int) -> dict[str, Any]:
-    constants = {
-        "VARIANT": layer.variant if kind == layer.kind else 0,
-        "ROUTED": layer.listing is not None,
-    }
-    if kind == WAVELET:
-        return constants
-    tf32 = torch.backends.cuda.matmul.fp32_precision == "tf32" and torch.version.hip is None
-    return constants | {"KIND": kind, "PRECISION": "tf32" if tf32 else "ieee"}
+def _basis(layer: Layer) -> dict[str, Any]:
+    shared = {"VARIANT": layer.variant, "BY_X": layer.by_x}
+    if layer.kind == WAVELET:
+        return shared | {"BY_SCALE": layer.by_scale}
+    return shared | {"KIND": layer.kind, "BASE": int(layer.base is not None)}
 
 
-def _operands(layer: Layer, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-    """The scaled weights and the base weights, in the dtype of the products."""
-    weight = layer.weight if layer.scale is None else layer.weight * layer.scale.unsqueeze(-1)
-    return weight.to(dtype), None if layer.base is None else layer.base.to(dtype)
+def _launch_elements(kernel: Any, count: int, *arguments: Any, **constants: Any) -> None:
+    tile = tiling.for_elements()
+    tiling.launch(kernel, cdiv(count, tile["BLOCK"]), arguments, constants | tile)
 
 
-def _over_rows(
-    kernel: Any, layer: Layer, width: int, tiles: list[tiling.Tile], *tensors: Any
-) -> None:
-    rows, groups = layer.sizes[:2]
+def _launch(kernel: Any, layer: Layer, programs: int, options: dict[str, Any], *own: Any) -> None:
+    rows = (layer.listing, layer.expert, layer.rows, tuple(layer.sizes))
     tiling.launch(
-        kernel,
-        lambda tile: (cdiv(rows, tile["BLOCK_R"]) * groups * cdiv(width, tile["BLOCK_C"]),),
-        (*tensors, layer.listing, layer.sizes),
-        _constants(layer, layer.kind),
-        tiles if layer.listing is None else tiles[:1],
-        (rows.bit_length(), *layer.sizes[1:]),
+        kernel, programs, (layer.x, layer.multiplier, *own, *rows), _basis(layer) | options
     )
 
 
-def forward(layer: Layer, x: Tensor, y: Tensor, kept: Tensor | None) -> None:
-    outputs = layer.sizes[3]
-    if layer.kind == WAVELET:
-        edges, tiles = (layer.weight, layer.scale, layer.shift), tiling.for_wavelet(outputs)
-        _over_rows(wavelet.wavelet_forward, layer, outputs, tiles, x, edges, layer.bias, y, kept)
-    else:
-        tensors = (x, *_operands(layer, x.dtype), layer.bias, layer.table, y, kept)
-        _over_rows(dense.dense_forward, layer, outputs, tiling.for_forward(outputs), *tensors)
+def _over_rows(kernel: Any, layer: Layer, width: int, tile: dict[str, Any], *own: Any) -> None:
+    programs = cdiv(layer.rows, tile["BLOCK_R"]) * layer.sizes.groups * cdiv(width, tile["BLOCK_C"])
+    _launch(kernel, layer, programs, tile, *own)
 
 
-def _input_gradient(layer: Layer, x: Tensor, dy: Tensor, dx: Tensor) -> None:
-    inputs = layer.sizes[2]
-    if layer.kind == WAVELET:
-        edges, tiles = (layer.weight, layer.scale, layer.shift), tiling.for_wavelet(inputs)
-        _over_rows(wavelet.wavelet_input_gradient, layer, inputs, tiles, x, dy, edges, dx)
-    else:
-        tensors = (x, dy, *_operands(layer, x.dtype), layer.table, dx)
-        _over_rows(dense.dense_input_gradient, layer, inputs, tiling.for_input_gradient(), *tensors)
-
-
-def _dense_gradient(
-    layer: Layer, x: Tensor, dy: Tensor, kind: int, inputs: int, terms: int
+def _reduce(
+    kernel: Any, layer: Layer, tiles: int, options: dict[str, Any], size: int, *own: Any
 ) -> Tensor:
-    rows, groups, _, outputs, _ = layer.sizes
-    tile = tiling.for_weight_gradient(outputs)
-    across, down = groups * cdiv(inputs * terms, tile["BLOCK_K"]), cdiv(outputs, tile["BLOCK_C"])
-    shares = tiling.row_shares(rows, across * down)
-    partials = x.new_empty((shares, groups * outputs * inputs * terms), dtype=torch.float32)
-    sizes = (rows, groups, inputs, outputs, terms)
-    tiling.launch(
-        dense.dense_weight_gradient,
-        lambda _: (shares * across, down),
-        (x, dy, layer.table, partials, shares, layer.listing, sizes),
-        _constants(layer, kind),
-        [tile],
-    )
-    return partials.sum(0)
+    shares = tiling.row_shares(layer.rows, tiles)
+    partials = layer.x.new_empty((shares, size), dtype=torch.float32)
+    _launch(kernel, layer, shares * tiles, options, *own, partials, shares)
+    return partials.sum(0) if shares > 1 else partials[0]
 
 
-def _wavelet_gradients(layer: Layer, x: Tensor, dy: Tensor) -> Tensor:
-    rows, groups, inputs, outputs, _ = layer.sizes
-    tile = tiling.for_wavelet_edges()
-    tiles = groups * cdiv(outputs * inputs, tile["BLOCK_C"])
-    shares = tiling.row_shares(rows, tiles)
-    partials = x.new_empty((shares, 3, layer.weight.numel()), dtype=torch.float32)
-    edges = (layer.weight, layer.scale, layer.shift)
-    tiling.launch(
-        wavelet.wavelet_edge_gradient,
-        lambda _: (shares * tiles,),
-        (x, dy, edges, partials, shares, layer.listing, layer.sizes),
-        _constants(layer, WAVELET),
-        [tile],
-    )
-    return partials.sum(0)
+def pack(layer: Layer, transposed: bool = False) -> Tensor:
+    groups, inputs, outputs, _, features, _ = sizes = tuple(layer.sizes)
+    shape = (groups, features, outputs) if transposed else (groups, outputs, features)
+    packed = layer.x.new_empty(shape, dtype=layer.products)
+    arguments = (layer.weight, layer.scale, layer.base, layer.bias, packed, sizes)
+    edges = groups * outputs * inputs
+    _launch_elements(packing.pack_weights, edges, *arguments, TRANSPOSED=transposed)
+    return packed
 
 
-def backward(
-    layer: Layer, x: Tensor, dy: Tensor, dx: Tensor | None, grads: Sequence[Tensor | None]
-) -> None:
-    """Fills the gradients of weight, scale, shift, base and bias that are not None."""
-    inputs, terms = layer.sizes[2], layer.sizes[4]
-    sums: list[Tensor | None] = [None] * 5
-    if dx is not None:
-        _input_gradient(layer, x, dy, dx)
+def split(layer: Layer, sums: Tensor, grads: Gradients) -> None:
+    weight, scale, _, base, bias = grads
+    arguments = (sums, layer.weight, layer.scale, (weight, scale, base, bias), tuple(layer.sizes))
+    edges = layer.weight.numel() // layer.sizes.bases
+    _launch_elements(packing.split_gradient, edges, *arguments, BASE=int(layer.base is not None))
+
+
+def exchange(layer: Layer, workspace: Tensor, dx: Tensor | None, expand: bool) -> None:
+    given = (layer.x, layer.multiplier, layer.table, workspace, dx, layer.rows, tuple(layer.sizes))
+    _launch_elements(expansion.expand_rows, layer.x.numel(), *given, **_basis(layer), EXPAND=expand)
+
+
+def _precision(layer: Layer) -> tuple[dict[str, Any], bool]:
+    """The constant that names it, and whether it uses tensor cores."""
+    tf32 = torch.backends.cuda.matmul.fp32_precision == "tf32" and torch.version.hip is None
+    return {"PRECISION": "tf32" if tf32 else "ieee"}, tf32 or layer.products.itemsize == 2
+
+
+def forward(layer: Layer, y: Tensor, kept: Tensor | None) -> None:
+    outputs, results = layer.sizes.outputs, (layer.bias, y, kept)
     if layer.kind == WAVELET:
-        if any(g is not None for g in grads[:3]):
-            sums[:3] = _wavelet_gradients(layer, x, dy)
-    elif grads[0] is not None:
-        scaled = _dense_gradient(layer, x, dy, layer.kind, inputs, terms).view_as(layer.weight)
-        sums[0] = scaled if layer.scale is None else scaled * layer.scale.unsqueeze(-1)
-        sums[1] = None if grads[1] is None else (scaled * layer.weight).sum(-1)
-    if grads[3] is not None:
-        sums[3] = _dense_gradient(layer, x, dy, bases.SILU.value, inputs, 1)
-    if grads[4] is not None:
-        sums[4] = _dense_gradient(layer, x, dy, bases.ONE.value, 1, 1)
-    for grad, total in zip(grads, sums, strict=True):
-        if grad is not None and total is not None:
-            grad.copy_(total.view_as(grad))
+        edges, tile = (layer.weight, layer.scale, layer.shift), tiling.for_wavelet(outputs)
+        _over_rows(wavelet.wavelet_forward, layer, outputs, tile, *edges, *results)
+        return
+    precision, tensor_cores = _precision(layer)
+    tile, packed = tiling.for_fused(outputs, tensor_cores) | precision, pack(layer, transposed=True)
+    _over_rows(fused.fused_forward, layer, outputs, tile, packed, layer.table, *results)
+
+
+def backward(layer: Layer, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
+    if layer.kind == WAVELET:
+        _wavelet_backward(layer, dy, dx, grads)
+        return
+    groups, inputs, outputs, bases, features, _ = layer.sizes
+    precision, tensor_cores = _precision(layer)
+    if any(g is not None for g in grads):
+        tile = tiling.for_fused_weights(outputs, bases, tensor_cores)
+        runs = cdiv(inputs, fused.DEPTH.value) * cdiv(bases, tile["RUN"])
+        tiles, size = groups * cdiv(outputs, tile["BLOCK_C"]) * runs, groups * outputs * features
+        options = tile | precision | {"PRODUCTS": _TYPES[layer.products]}
+        sums = _reduce(fused.fused_weight_gradient, layer, tiles, options, size, dy, layer.table)
+        split(layer, sums, grads)
+    if dx is not None:
+        tile = tiling.for_fused(fused.DEPTH.value, tensor_cores) | precision
+        _over_rows(
+            fused.fused_input_gradient, layer, inputs, tile, dy, pack(layer), layer.table, dx
+        )
+
+
+def _wavelet_backward(layer: Layer, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
+    groups, inputs, outputs, *_ = layer.sizes
+    given = (dy, layer.weight, layer.scale, layer.shift)
+    if any(g is not None for g in grads):
+        tile = tiling.for_wavelet_edges()
+        tiles, size = groups * cdiv(outputs * inputs, tile["BLOCK_C"]), 4 * layer.weight.numel()
+        sums = _reduce(wavelet.wavelet_edge_gradient, layer, tiles, tile, size, *given)
+        *by_edge, by_bias = sums.view(4, *layer.weight.shape)
+        for grad, total in zip(grads, (*by_edge, None, by_bias[..., 0]), strict=True):
+            if grad is not None and total is not None:
+                grad.copy_(total)
+    if dx is not None:
+        tile = tiling.for_wavelet(inputs)
+        _over_rows(wavelet.wavelet_input_gradient, layer, inputs, tile, *given, dx)

@@ -8,7 +8,7 @@ from torch import Tensor
 from . import tiling
 
 
-@triton.jit
+@tiling.kernel
 def choose_experts(
     logits: tl.tensor,
     chosen: tl.tensor,
@@ -39,7 +39,7 @@ def choose_experts(
     )
 
 
-@triton.jit
+@tiling.kernel
 def place_pairs(
     chosen: tl.tensor,
     ends: tl.tensor,
@@ -70,8 +70,8 @@ def route(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None
     blocks = triton.cdiv(rows, tile["BLOCK_R"])
     counts = bounds.new_empty(experts * blocks)
     sizes = (rows, experts, chosen.shape[1])
-    tiling.launch(choose_experts, lambda _: (blocks,), (logits, chosen, counts, *sizes), {}, [tile])
+    tiling.launch(choose_experts, blocks, (logits, chosen, counts, *sizes), tile)
     ends = torch.cumsum(counts, 0)
-    tiling.launch(place_pairs, lambda _: (blocks,), (chosen, ends, pairs, *sizes), {}, [tile])
+    tiling.launch(place_pairs, blocks, (chosen, ends, pairs, *sizes), tile)
     bounds[:1].zero_()
     bounds[1:].copy_(ends[blocks - 1 :: blocks])

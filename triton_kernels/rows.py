@@ -1,7 +1,8 @@
-"""Row lists: the gather and the gated scatter-add of sparse dispatch. Offsets are 64-bit.
+"""Addressing: which tile a program owns, and the gather and gated scatter-add of sparse dispatch.
 
-`listing` is (pairs, bounds, gates, top_k). Without ROUTED it is never read. The length of a list
-stays on the device, so a launch covers all rows and its surplus programs find none.
+`sizes` is (groups, inputs, outputs, bases, features, the stride between groups' tables).
+`listing` is (pairs, bounds, gates, top_k), or None for all the rows. The length of a list stays on
+the device, so a launch covers all rows and its surplus programs find none. Offsets are 64-bit.
 """
 
 import triton
@@ -9,29 +10,45 @@ import triton.language as tl
 
 
 @triton.jit
-def row_count(listing: tl.tuple, rows: int, ROUTED: tl.constexpr) -> tl.tensor:
+def locate_tile(width: int, groups: int, BLOCK: tl.constexpr) -> tl.tuple:
+    """Splits the program number into a block of columns, a group, and what is left of it."""
+    program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(width, BLOCK)
+    column = program % tiles * BLOCK + tl.arange(0, BLOCK)
+    return column, program // tiles % groups, program // tiles // groups
+
+
+@triton.jit
+def row_count(listing: tl.tuple, expert: int, rows: int) -> tl.tensor:
     count = tl.cast(rows, tl.int64)
-    if ROUTED:
-        count = tl.minimum(tl.load(listing[1] + 1) - tl.load(listing[1]), count)
+    if listing is not None:
+        count = tl.minimum(tl.load(listing[1] + expert + 1) - tl.load(listing[1] + expert), count)
     return count
 
 
 @triton.jit
-def find_rows(place: tl.tensor, listing: tl.tuple, rows: int, ROUTED: tl.constexpr) -> tl.tuple:
-    """For places in the list: the row, the pair, its gate, and whether there is one."""
-    place = place.to(tl.int64)
-    live = place < row_count(listing, rows, ROUTED)
-    if ROUTED:
+def find_rows(
+    first: int,
+    listing: tl.tuple,
+    expert: int,
+    rows: int,
+    group: tl.tensor,
+    groups: int,
+    BLOCK: tl.constexpr,
+) -> tl.tuple:
+    """For a block of the list: each line of x or y, whether there is one, its pair and its gate."""
+    place = (first + tl.arange(0, BLOCK)).to(tl.int64)
+    live = place < row_count(listing, expert, rows)
+    if listing is not None:
         pairs, bounds, gates, top_k = listing
         total = tl.cast(rows, tl.int64) * top_k
-        place += tl.load(bounds)
+        place += tl.load(bounds + expert)
         live = live & (place >= 0) & (place < total)
         pair = tl.load(pairs + place, live, 0)
         live = live & (pair >= 0) & (pair < total)
         row, gate = pair // top_k, tl.load(gates + pair, live, 0.0).to(tl.float32)
     else:
-        row, pair, gate = place, place, 1.0
-    return row, pair, gate, live
+        row, pair, gate = place, place, tl.full((BLOCK,), 1.0, tl.float32)
+    return row * groups + group, live, pair, gate
 
 
 @triton.jit
@@ -43,6 +60,15 @@ def load_tile(
 
 
 @triton.jit
+def multiplied(
+    tile: tl.tensor, multiplier: tl.tensor, found: tl.tuple, input: tl.tensor, inputs: int
+) -> tl.tensor:
+    if multiplier is not None:
+        tile *= load_tile(multiplier, found[0], found[1], input, inputs).to(tl.float32)
+    return tile
+
+
+@triton.jit
 def put_tile(
     matrix: tl.tensor,
     row: tl.tensor,
@@ -50,48 +76,42 @@ def put_tile(
     column: tl.tensor,
     width: int,
     tile: tl.tensor,
-    ADD: tl.constexpr,
+) -> None:
+    to = matrix + row[:, None] * width + column[None, :]
+    tl.store(to, tile.to(matrix.dtype.element_ty), live[:, None] & (column < width)[None, :])
+
+
+@triton.jit
+def put_result(
+    matrix: tl.tensor,
+    listing: tl.tuple,
+    found: tl.tuple,
+    column: tl.tensor,
+    width: int,
+    tile: tl.tensor,
 ) -> None:
     """A row is in a list once, and experts run one after another, so adding needs no atomics."""
-    if ADD:
-        tile += load_tile(matrix, row, live, column, width)
-    inside = live[:, None] & (column < width)[None, :]
-    tl.store(
-        matrix + row[:, None] * width + column[None, :], tile.to(matrix.dtype.element_ty), inside
-    )
+    row, live, _, gate = found
+    if listing is not None:
+        tile = tile * gate[:, None] + load_tile(matrix, row, live, column, width)
+    put_tile(matrix, row, live, column, width, tile)
 
 
 @triton.jit
-def locate_tile(width: int, groups: int, BLOCK: tl.constexpr) -> tl.tuple:
-    """Splits the program number into a block of columns, a group, and a block or share of rows."""
-    program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(width, BLOCK)
-    return (
-        program % tiles * BLOCK + tl.arange(0, BLOCK),
-        program // tiles % groups,
-        program // tiles // groups,
-    )
-
-
-@triton.jit
-def finish_forward(
-    total: tl.tensor,
+def put_outputs(
     y: tl.tensor,
     kept: tl.tensor,
     bias: tl.tensor,
+    listing: tl.tuple,
     found: tl.tuple,
-    output: tl.tensor,
     group: tl.tensor,
-    groups: int,
+    output: tl.tensor,
     outputs: int,
-    ROUTED: tl.constexpr,
+    total: tl.tensor,
 ) -> None:
-    row, pair, gate, live = found
     if bias is not None:
-        total += tl.load(bias + group * outputs + output, output < outputs, 0.0).to(tl.float32)[
-            None, :
-        ]
-    if ROUTED:
-        if kept is not None:
-            put_tile(kept, pair, live, output, outputs, total, False)
-        total *= gate[:, None]
-    put_tile(y, row * groups + group, live, output, outputs, total, ROUTED)
+        offset = tl.load(bias + group * outputs + output, output < outputs, 0.0)
+        total += offset.to(tl.float32)[None, :]
+    if kept is not None:
+        put_tile(kept, found[2], found[1], output, outputs, total)
+    put_result(y, listing, found, output, outputs, total)

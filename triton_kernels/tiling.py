@@ -1,51 +1,66 @@
-"""Tile sizes, and the one place where kernels are launched.
+"""Tile sizes, and the one place where kernels are defined and launched.
 
-The first tile of a list is the default. The others change which program owns an element, never the
-order of a sum. BLOCK_R counts rows, BLOCK_C the columns of the result and BLOCK_K those summed.
+A tile depends on the layer's widths alone, and nothing is tuned at run time. A layer therefore has
+the same binaries in its check, in every thread and inside a CUDA graph, whatever its rows.
+BLOCK_R counts rows, and BLOCK_C the columns of the result.
 """
 
+import inspect
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 import triton
 
 Tile = dict[str, int]
-Grid = Callable[[Tile], tuple[int, ...]]
 
-# Programs that a reduction should start: a few waves on the 108 to 304 processors of current GPUs.
-_PROGRAMS = 1024
+INTERPRETED = bool(triton.knobs.runtime.interpret)
 
-_tuners: dict[tuple[object, ...], Any] = {}
+# Programs that a reduction should start: a few waves on the 40 to 304 processors of current GPUs.
+_PROGRAMS = 2048
+
+# Triton compiles again for each alignment and each divisibility of these arguments.
+_VARYING = {"rows", "expert", "shares", "x", "multiplier", "y", "dy", "dx", "table", "bias"}
+_VARYING |= {"weight", "scale", "shift", "base", "logits"}
+
+# The interpreter patches triton.language while it runs.
+_one_at_a_time = threading.Lock() if INTERPRETED else nullcontext()
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    varying = _VARYING.intersection(inspect.signature(function).parameters)
+    return triton.jit(function, do_not_specialize=sorted(varying))
 
 
 def _columns(width: int, most: int) -> int:
     return min(most, max(16, triton.next_power_of_2(width)))
 
 
-def _tile(rows: int, columns: int, warps: int, **more: int) -> Tile:
-    return {"BLOCK_R": rows, "BLOCK_C": columns, "num_warps": warps, "num_stages": 2, **more}
+def for_elements() -> Tile:
+    return {"BLOCK": 256, "num_warps": 4}
 
 
-def for_forward(outputs: int) -> list[Tile]:
-    shapes = [(64, 64, 8), (64, 64, 4), (64, 128, 8)]
-    return [_tile(rows, _columns(outputs, most), warps, BLOCK_K=16) for rows, most, warps in shapes]
+def for_fused(columns: int, tensor_cores: bool) -> Tile:
+    """One warp a program. With more, each would compute its own copy of a product's left side."""
+    width = _columns(columns, 64 if tensor_cores else 32)
+    return {"BLOCK_R": 16, "BLOCK_C": width, "num_warps": 1, "num_stages": 1}
 
 
-def for_input_gradient() -> list[Tile]:
-    return [_tile(rows, 16, warps, BLOCK_K=16) for rows, warps in [(32, 4), (64, 8)]]
+def for_fused_weights(outputs: int, bases: int, tensor_cores: bool) -> Tile:
+    """RUN bases are summed at a time, in at most 64 registers."""
+    tile = for_fused(min(outputs, 32), tensor_cores)
+    runs = triton.cdiv(bases, 128 // tile["BLOCK_C"])
+    return tile | {"RUN": triton.cdiv(bases, runs)}
 
 
-def for_weight_gradient(outputs: int) -> Tile:
-    return _tile(16, _columns(outputs, 64), 4, BLOCK_K=32)
-
-
-def for_wavelet(width: int) -> list[Tile]:
-    return [_tile(rows, _columns(width, 32), 4) for rows in (32, 16)]
+def for_wavelet(width: int) -> Tile:
+    return {"BLOCK_R": 16, "BLOCK_C": _columns(width, 32), "num_warps": 4, "num_stages": 2}
 
 
 def for_wavelet_edges() -> Tile:
-    return _tile(4, 128, 4)
+    return {"BLOCK_R": 4, "BLOCK_C": 128, "num_warps": 4, "num_stages": 2}
 
 
 def for_routing(experts: int) -> Tile:
@@ -66,34 +81,8 @@ def compiler_options(amd: bool) -> dict[str, int]:
     return {} if amd else {"maxnreg": 255}
 
 
-def _may_tune() -> bool:
-    return not (triton.knobs.runtime.interpret or torch.cuda.is_current_stream_capturing())
-
-
-def launch(
-    kernel: Any,
-    grid: Grid,
-    arguments: tuple[Any, ...],
-    constants: dict[str, Any],
-    tiles: list[Tile],
-    key: tuple[int, ...] = (),
-) -> None:
-    """With several tiles, times them once for each `key`. Timing reruns the kernel, so one that
-    adds to its output must be given a single tile."""
-    options = compiler_options(amd=torch.version.hip is not None)
-    if len(tiles) == 1 or not _may_tune():
-        kernel[grid](*arguments, **constants, **tiles[0], **options)
-        return
-    full_key = (kernel, *constants.values(), *key)
-    if full_key not in _tuners:
-        configs = [
-            triton.Config(
-                {k: v for k, v in t.items() if k.isupper()},
-                t["num_warps"],
-                t["num_stages"],
-                **options,
-            )
-            for t in tiles
-        ]
-        _tuners[full_key] = triton.autotune(configs, key=[])(kernel)
-    _tuners[full_key][grid](*arguments, **constants)
+def launch(kernel: Any, programs: int, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
+    with _one_at_a_time:
+        kernel[(programs,)](
+            *arguments, **options, **compiler_options(torch.version.hip is not None)
+        )

@@ -3,151 +3,137 @@
 import triton
 import triton.language as tl
 
-from .bases import per_column, sincos
-from .rows import find_rows, finish_forward, load_tile, locate_tile, put_tile, row_count
-
-PI = tl.constexpr(3.141592653589793)
-
-
-@triton.jit
-def mother(u: tl.tensor, VARIANT: tl.constexpr) -> tl.tuple:
-    """psi(u) and its slope, in the order of kanops.edges.WAVELETS."""
-    square = u * u
-    bell = tl.exp(-0.5 * square)
-    if VARIANT == 0:
-        bell *= 0.8673250705840775
-        value, slope = (square - 1) * bell, (3 - square) * (u * bell)
-    elif VARIANT == 1:
-        sin, cos = sincos(5 * u)
-        value, slope = cos * bell, (-5 * sin - u * cos) * bell
-    elif VARIANT == 2:
-        value, slope = -u * bell, (square - 1) * bell
-    elif VARIANT == 3:
-        outside = square >= 1
-        v = tl.where(outside, 1.0, tl.abs(u))
-        t = tl.maximum(2 * v - 1, 0.0)
-        hump = t * (1 - t)
-        sin, cos = sincos(v * PI)
-        taper_sin, taper = sincos(t * t * t * t * 0.5 * PI * (35 + t * (-84 + t * (70 - 20 * t))))
-        slope = (cos * taper - sin * taper_sin * 140 * hump * hump * hump) * PI
-        value = tl.where(outside, 0.0, sin * taper)
-        slope = tl.where(outside | (u == 0), 0.0, tl.where(u < 0, -slope, slope))
-    else:
-        small = square < 0.1
-        inverse = 1 / tl.where(small, 1.0, u)
-        sin, cos = sincos(u)
-        value = tl.where(
-            small, 1 + square * (-1 / 6 + square * (1 / 120 - square * (1 / 5040))), sin * inverse
-        )
-        slope = tl.where(
-            small, u * (-1 / 3 + square * (1 / 30 - square * (1 / 840))), (cos - value) * inverse
-        )
-    return value, slope
+from .mothers import mother
+from .packing import read
+from .rows import find_rows, load_tile, locate_tile, multiplied, put_outputs, put_result, row_count
+from .tiling import kernel
 
 
 @triton.jit
-def edge_row(edges: tl.tuple, offset: tl.tensor, live: tl.tensor) -> tl.tuple:
-    """The weight, inverse scale and shift of a line of edges."""
+def edge_row(edges: tl.tuple, offset: tl.tensor, live: tl.tensor, ORDER: tl.constexpr) -> tl.tuple:
+    """The weight, inverse scale and shift of a line of edges, and the inverse scale to ORDER."""
     weight, scale, shift = edges
     inverse = 1 / tl.load(scale + offset, live, 1.0).to(tl.float32)[None, :]
-    return per_column(weight + offset, live), inverse, per_column(shift + offset, live)
+    power = tl.zeros_like(inverse) + 1
+    for _ in tl.static_range(ORDER):
+        power *= inverse
+    return read(weight + offset, live)[None, :], inverse, read(shift + offset, live)[None, :], power
 
 
-@triton.jit
+@kernel
 def wavelet_forward(
     x: tl.tensor,
-    edges: tl.tuple,
+    multiplier: tl.tensor,
+    weight: tl.tensor,
+    scale: tl.tensor,
+    shift: tl.tensor,
     bias: tl.tensor,
     y: tl.tensor,
     kept: tl.tensor,
     listing: tl.tuple,
+    expert: int,
+    rows: int,
     sizes: tl.tuple,
     VARIANT: tl.constexpr,
-    ROUTED: tl.constexpr,
+    BY_X: tl.constexpr,
+    BY_SCALE: tl.constexpr,
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    rows, groups, inputs, outputs, _ = sizes
+    groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     output, group, block = locate_tile(outputs, groups, BLOCK_C)
-    if block * BLOCK_R < row_count(listing, rows, ROUTED):
-        found = find_rows(block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED)
-        row, live = found[0] * groups + group, found[3]
+    if block * BLOCK_R < row_count(listing, expert, rows):
+        found = find_rows(block * BLOCK_R, listing, expert, rows, group, groups, BLOCK_R)
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         for i in range(inputs):
-            weight, inverse, shift = edge_row(
-                edges, (group * outputs + output) * inputs + i, output < outputs
+            offset, element = (group * outputs + output) * inputs + i, found[0] * inputs + i
+            gain, inverse, centre, power = edge_row(
+                (weight, scale, shift), offset, output < outputs, BY_X + BY_SCALE
             )
-            column = tl.load(x + row * inputs + i, live, 0.0).to(tl.float32)[:, None]
-            total += weight * mother((column - shift) * inverse, VARIANT)[0]
-        finish_forward(total, y, kept, bias, found, output, group, groups, outputs, ROUTED)
+            u = (read(x + element, found[1])[:, None] - centre) * inverse
+            value = mother(u, VARIANT, BY_X, BY_SCALE)[0]
+            if multiplier is not None:
+                value *= read(multiplier + element, found[1])[:, None]
+            total += gain * power * value
+        put_outputs(y, kept, bias, listing, found, group, output, outputs, total)
 
 
-@triton.jit
+@kernel
 def wavelet_input_gradient(
     x: tl.tensor,
+    multiplier: tl.tensor,
     dy: tl.tensor,
-    edges: tl.tuple,
+    weight: tl.tensor,
+    scale: tl.tensor,
+    shift: tl.tensor,
     dx: tl.tensor,
     listing: tl.tuple,
+    expert: int,
+    rows: int,
     sizes: tl.tuple,
     VARIANT: tl.constexpr,
-    ROUTED: tl.constexpr,
+    BY_X: tl.constexpr,
+    BY_SCALE: tl.constexpr,
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    rows, groups, inputs, outputs, _bases = sizes
+    groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
-    if block * BLOCK_R < row_count(listing, rows, ROUTED):
-        row, _, gate, live = find_rows(
-            block * BLOCK_R + tl.arange(0, BLOCK_R), listing, rows, ROUTED
-        )
-        row = row * groups + group
-        tile = load_tile(x, row, live, input, inputs).to(tl.float32)
-        total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
+    if block * BLOCK_R < row_count(listing, expert, rows):
+        found = find_rows(block * BLOCK_R, listing, expert, rows, group, groups, BLOCK_R)
+        tile = load_tile(x, found[0], found[1], input, inputs).to(tl.float32)
+        total = tl.zeros_like(tile)
         for o in range(outputs):
-            weight, inverse, shift = edge_row(
-                edges, (group * outputs + o) * inputs + input, input < inputs
+            offset = (group * outputs + o) * inputs + input
+            gain, inverse, centre, power = edge_row(
+                (weight, scale, shift), offset, input < inputs, BY_X + BY_SCALE + 1
             )
-            gradient = tl.load(dy + row * outputs + o, live, 0.0).to(tl.float32)[:, None]
-            total += gradient * (weight * inverse) * mother((tile - shift) * inverse, VARIANT)[1]
-        if ROUTED:
-            total *= gate[:, None]
-        put_tile(dx, row, live, input, inputs, total, ROUTED)
+            slope = mother((tile - centre) * inverse, VARIANT, BY_X, BY_SCALE)[1]
+            total += read(dy + found[0] * outputs + o, found[1])[:, None] * (gain * power) * slope
+        total = multiplied(total, multiplier, found, input, inputs)
+        put_result(dx, listing, found, input, inputs, total)
 
 
-@triton.jit
+@kernel
 def wavelet_edge_gradient(
     x: tl.tensor,
+    multiplier: tl.tensor,
     dy: tl.tensor,
-    edges: tl.tuple,
+    weight: tl.tensor,
+    scale: tl.tensor,
+    shift: tl.tensor,
     partials: tl.tensor,
     shares: int,
     listing: tl.tuple,
+    expert: int,
+    rows: int,
     sizes: tl.tuple,
     VARIANT: tl.constexpr,
-    ROUTED: tl.constexpr,
+    BY_X: tl.constexpr,
+    BY_SCALE: tl.constexpr,
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    """Stage one of the reduction, into (shares, [weight, scale, shift], groups, edges)."""
-    rows, groups, inputs, outputs, _bases = sizes
+    """Stage one of the reduction, into (shares, [weight, scale, shift, bias], groups, edges)."""
+    groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     count = tl.cast(outputs, tl.int64) * inputs
     edge, group, share = locate_tile(count, groups, BLOCK_C)
-    weight, inverse, shift = edge_row(edges, group * count + edge, edge < count)
-    by_weight = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
-    by_scale, by_shift = tl.zeros_like(by_weight), tl.zeros_like(by_weight)
-    for start in range(share * BLOCK_R, row_count(listing, rows, ROUTED), shares * BLOCK_R):
-        row, _, gate, live = find_rows(start + tl.arange(0, BLOCK_R), listing, rows, ROUTED)
-        row = row * groups + group
-        gradient = load_tile(dy, row, live, edge // inputs, outputs).to(tl.float32)
-        if ROUTED:
-            gradient *= gate[:, None]
-        u = (load_tile(x, row, live, edge % inputs, inputs).to(tl.float32) - shift) * inverse
-        value, slope = mother(u, VARIANT)
-        by_weight += gradient * value
-        by_shift += gradient * slope
-        by_scale += gradient * slope * u
-    to, gain = partials + (share * 3 * groups + group) * count + edge, -weight * inverse
-    tl.store(to, tl.sum(by_weight, 0), edge < count)
-    tl.store(to + groups * count, tl.sum(gain * by_scale, 0), edge < count)
-    tl.store(to + 2 * groups * count, tl.sum(gain * by_shift, 0), edge < count)
+    gain, inverse, centre, power = edge_row(
+        (weight, scale, shift), group * count + edge, edge < count, BY_X + BY_SCALE
+    )
+    values = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
+    slopes, moments, by_bias = values, values, values
+    for start in range(share * BLOCK_R, row_count(listing, expert, rows), shares * BLOCK_R):
+        found = find_rows(start, listing, expert, rows, group, groups, BLOCK_R)
+        gradient = load_tile(dy, found[0], found[1], edge // inputs, outputs) * found[3][:, None]
+        by_bias += gradient
+        gradient = multiplied(gradient, multiplier, found, edge % inputs, inputs)
+        u = (load_tile(x, found[0], found[1], edge % inputs, inputs) - centre) * inverse
+        value, slope = mother(u, VARIANT, BY_X, BY_SCALE)
+        values += gradient * value
+        slopes += gradient * slope
+        moments += gradient * slope * u
+    to, rate = partials + (share * 4 * groups + group) * count + edge, -gain * power * inverse
+    sums = (power * values, rate * (moments + (BY_X + BY_SCALE) * values), rate * slopes, by_bias)
+    for n in tl.static_range(4):
+        tl.store(to + n * groups * count, tl.sum(sums[n], 0), edge < count)

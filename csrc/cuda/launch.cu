@@ -56,9 +56,18 @@ class Stream {
 
 }  // namespace
 
-void layer(bool is_double, bool backward, const Words& words, Index partials, Index shares,
+void layer(bool is_double, bool backward, const Words& words, Index workspace, Index shares,
            int device, Index stream) {
-  run_layer(is_double, backward, words, partials, shares, Stream(device, stream));
+  run_layer(is_double, backward, words, workspace, shares, Stream(device, stream));
+}
+
+Plan plan(bool is_double, bool backward, const Words& words, Index workspace, Index shares) {
+  Plan launches;
+  run_layer(is_double, backward, words, workspace, shares,
+            [&](auto, Index blocks, Index threads, Index shared, auto...) {
+              launches.push_back({blocks, threads, shared});
+            });
+  return launches;
 }
 
 void route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen,

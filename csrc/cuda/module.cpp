@@ -8,5 +8,6 @@ PYBIND11_MODULE(_cuda, module) {
   const auto without_gil = pybind11::call_guard<pybind11::gil_scoped_release>();
   module.attr("words") = kanops::kWordNames;
   module.def("layer", kanops::cuda::layer, without_gil);
+  module.def("plan", kanops::cuda::plan);
   module.def("route", kanops::cuda::route, without_gil);
 }

@@ -2,50 +2,66 @@
 // arguments...)` is the CUDA runtime, or the tests' emulation.
 #pragma once
 
+#include <algorithm>
 #include <stdexcept>
 
 #include "route.cuh"
-#include "spline.cuh"
+#include "spline_rows.cuh"
+#include "spline_weights.cuh"
 
 namespace kanops::cuda {
 
+// kanops/backends/cuda.py chooses the shares and sizes the workspace. A kernel that adds to its
+// output is launched last, so a pass that fails can be run again.
 template <int Order, class T, class Launch>
-void run_spline(const Layer<T>& layer, bool backward, T* partials, Index shares,
+void run_spline(const Layer<T>& layer, bool backward, T* workspace, int shares,
                 const Launch& launch) {
   if constexpr (Order > 1) {
     if (layer.variant < Order)
-      return run_spline<Order - 1>(layer, backward, partials, shares, launch);
+      return run_spline<Order - 1>(layer, backward, workspace, shares, launch);
   }
-  const Index height = padded_bases(layer), staged = (height + 1) * kPitch * sizeof(T);
-  if (staged > kStagedBytes) throw std::invalid_argument("the grid is too fine for shared memory");
-  const Index row_blocks = ceil_div(layer.rows, kThreads) * layer.groups;
-  const Index tap_bytes = (Order + 2) * sizeof(T) + sizeof(int);
-  if (!backward) {
-    return launch(spline_forward<Order, T>, row_blocks * ceil_div(layer.outputs, kTile), kThreads,
-                  staged + kThreads * tap_bytes, layer);
-  }
-  if (layer.dx) {
-    launch(spline_input_gradient<Order, T>, row_blocks * ceil_div(layer.inputs, kInputChunk),
-           kThreads, staged + kInputChunk * kThreads * sizeof(T), layer);
-  }
-  if (!shares) return;
-  int width = 128;
-  while (width > kTile && (width >= 2 * layer.outputs || width * height * sizeof(T) > kStagedBytes))
-    width /= 2;
+  const Index height = padded_bases(layer), quads = quads_of(layer);
   const Index columns = layer.groups * layer.inputs;
-  launch(spline_weight_gradient<Order, T>, shares * columns * ceil_div(layer.outputs, width), width,
-         width * (sizeof(Row<T>) + tap_bytes + height * sizeof(T)), layer, partials, shares);
-  launch(spline_reduce<T>, ceil_div(columns * layer.outputs, kThreads), kThreads, 0, layer,
-         static_cast<const T*>(partials), shares);
+  if ((height + 1) * 33 * sizeof(T) > kStagedBytes)
+    throw std::invalid_argument("the grid is too fine for shared memory");
+  if ((height + 1) * quads >> 31) throw std::length_error("the layer has too many outputs");
+  Quad<T>* const in_quads = reinterpret_cast<Quad<T>*>(workspace);
+  const Quad<T>* const packed = in_quads;
+
+  if (backward && shares) {
+    const Index each = bytes_for_an_input<Order>(layer);
+    const Index most = std::min<Index>(((48 << 10) - kStagedDyBytes<T>) / each, 8);
+    const Index chunks = ceil_div(layer.inputs, most), inputs = ceil_div(layer.inputs, chunks);
+    const Index blocks = shares * layer.groups * chunks * ceil_div(quads, kSummedQuads);
+    launch(spline_weight_gradient<Order, T>, blocks, kSumThreads, kStagedDyBytes<T> + inputs * each,
+           layer, in_quads, shares, int(inputs));
+    launch(spline_reduce<T>, ceil_div(columns * layer.outputs, kThreads), kThreads, 0, layer,
+           static_cast<const T*>(workspace), shares);
+  }
+  if (backward && !layer.dx) return;
+
+  launch(spline_pack<T>, ceil_div(columns * 4 * quads, kThreads), kThreads, 0, layer, workspace);
+  const Index row_blocks = ceil_div(layer.rows, kBlockRows) * layer.groups;
+  if (backward) {
+    return launch(spline_input_gradient<Order, T>,
+                  row_blocks * ceil_div(layer.inputs, kBlockInputs), kThreads,
+                  kInputGradientBytes<Order, T>, layer, packed);
+  }
+  Quad<T>* const partials = in_quads + columns * (height + 1) * quads;
+  launch(spline_forward<Order, T>, row_blocks * shares * ceil_div(quads, kWarp), kThreads,
+         kThreads * sizeof(Taps<Order, T>), layer, packed, partials, shares);
+  if (shares == 1) return;
+  launch(spline_add_shares<T>, ceil_div(layer.groups * layer.rows * quads, kThreads), kThreads, 0,
+         layer, static_cast<const Quad<T>*>(partials), shares);
 }
 
 template <class Launch>
-void run_layer(bool is_double, bool backward, const Words& words, Index partials, Index shares,
+void run_layer(bool is_double, bool backward, const Words& words, Index workspace, Index shares,
                const Launch& launch) {
   if (is_double)
     return run_spline<kMaxOrder>(layer_from<double>(words), backward,
-                                 reinterpret_cast<double*>(partials), shares, launch);
-  run_spline<kMaxOrder>(layer_from<float>(words), backward, reinterpret_cast<float*>(partials),
+                                 reinterpret_cast<double*>(workspace), shares, launch);
+  run_spline<kMaxOrder>(layer_from<float>(words), backward, reinterpret_cast<float*>(workspace),
                         shares, launch);
 }
 

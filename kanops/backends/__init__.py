@@ -1,29 +1,21 @@
-"""Chooses the back end for a call, by device, dtype and shape."""
+"""Chooses the back end for a call, by its device or by the user's wish."""
 
 import os
 import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from importlib import import_module
+from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 
 from kanops.backends.interface import Backend, UnavailableError
-from kanops.backends.selfcheck import find_fault
-from kanops.edges import KIND_NAMES, Edges, Experts, Kind
+from kanops.backends.loading import FallbackWarning, announce, load, load_or_announce
+from kanops.edges import Edges, Experts, Kind
 
-NAMES = ("reference", "cpu", "triton", "cuda")
+__all__ = ["FallbackWarning", "backend"]
 
-# From here on, FMAs on the few live bases should beat tensor cores on all of them. An estimate:
-# see docs/gpu.md.
-_FINE_GRID_BASES = 16
-
-
-class FallbackWarning(RuntimeWarning):
-    """kanops is using a slower back end than it could. Each cause is announced once."""
+NAMES = ("reference", "cpu", "gemm", "triton", "cuda", "plain")
 
 
 class _Choice(threading.local):
@@ -32,8 +24,7 @@ class _Choice(threading.local):
 
 _choice = _Choice()
 _ENVIRONMENT = os.environ.get("KANOPS_BACKEND") or None
-_announced: set[str] = set()
-_verdicts: dict[tuple[object, ...], bool] = {}
+_CPU_IS_BUILT = find_spec("kanops._C") is not None
 
 
 def _known(name: str, source: str) -> str:
@@ -44,10 +35,15 @@ def _known(name: str, source: str) -> str:
 
 @contextmanager
 def backend(name: str) -> Iterator[None]:
-    """Within the block, this thread's layers run on "reference", "cpu", "triton" or "cuda".
+    """Within the block, this thread's layers run on one back end.
 
-    A back end that cannot run is then an error, not a fallback. "cuda" has kernels for splines and
-    routing only, and leaves other bases to Triton. KANOPS_BACKEND, read at import, sets a default.
+    A back end that cannot run is then an error, not a fallback. KANOPS_BACKEND, read at import,
+    sets a default.
+
+    Args:
+        name: "reference" (the formulas), "cpu" (C++), "gemm" (a Triton expansion and the library's
+            matrix product), "triton" (fused), "cuda" (sparse splines) or "plain" (PyTorch's
+            operations). "gemm" leaves wavelets to "triton", and "cuda" all but splines.
     """
     previous, _choice.name = _choice.name, _known(name, "the back end")
     try:
@@ -56,42 +52,44 @@ def backend(name: str) -> Iterator[None]:
         _choice.name = previous
 
 
+@contextmanager
+def restored(name: str | None) -> Iterator[None]:
+    """What `forced` gave in a forward pass, for its backward pass."""
+    with backend(name) if name and not torch.compiler.is_compiling() else nullcontext():
+        yield
+
+
 def forced() -> str | None:
     return _choice.name or (_ENVIRONMENT and _known(_ENVIRONMENT, "KANOPS_BACKEND"))
 
 
-def announce(message: str) -> None:
-    if message not in _announced:
-        _announced.add(message)
-        warnings.warn(f"kanops: {message}", FallbackWarning, stacklevel=3)
-
-
-@cache
-def load(name: str) -> Backend:
-    """Raises UnavailableError, with the reason, if the back end cannot run here."""
-    return import_module(f"kanops.backends.{name}").create()
-
-
 def takes_half(x: Tensor) -> bool:
-    """Whether the kernels read half precision themselves, rather than a float32 copy."""
+    """Whether the kernels work in half precision themselves, rather than on a float32 copy."""
     name = forced()
-    return name == "triton" or (name is None and x.is_cuda)
+    return name in ("gemm", "triton", "plain") or (name is None and not x.is_cpu)
+
+
+def has_no_kernels(x: Tensor) -> bool:
+    """True where a compiler would do better to see plain operations."""
+    name = forced()
+    return name == "plain" or (name is None and not (x.is_cuda or (x.is_cpu and _CPU_IS_BUILT)))
 
 
 def choose(x: Tensor, edges: Edges | None) -> Backend | None:
     """The back end for a layer, or for routing if `edges` is None. None is the reference."""
     name = forced()
-    if name is None:
-        if x.is_cpu:
-            return _load_or_announce("cpu")
-        if x.is_cuda:
-            return choose_for_gpu(x, edges)
-        if not x.is_meta:
-            announce(f"there are no kernels for {x.device.type}; using the slow reference")
-        return None
+    if name is None and x.is_cpu:
+        return load_or_announce("cpu") or load("plain")
     if name == "reference" or x.is_meta:
         return None
-    if name == "cuda" and edges is not None and edges.kind != Kind.SPLINE:
+    if name is None:
+        if not x.is_cuda:
+            announce(f"there are no kernels for {x.device.type}; using plain PyTorch")
+        return load("gpu" if x.is_cuda else "plain")
+    kind = edges and edges.kind
+    if (name == "gemm" and kind == Kind.WAVELET) or (
+        name == "cuda" and kind not in (None, Kind.SPLINE)
+    ):
         name = "triton"
     chosen = load(name)
     reason = chosen.refusal(x, edges)
@@ -100,55 +98,9 @@ def choose(x: Tensor, edges: Edges | None) -> Backend | None:
     return chosen
 
 
-def choose_all(x: Tensor, experts: Experts) -> list[Backend] | None:
-    """A back end for each expert, or None if any needs the reference."""
-    if x.dtype.itemsize == 2 and not takes_half(x):
+def choose_all(x: Tensor, experts: Experts, dtype: torch.dtype) -> list[Backend] | None:
+    """A back end for each expert, or None if they need the reference."""
+    if dtype.itemsize == 2 and not takes_half(x):
         return None
     chosen = [b for edges in experts.values() if (b := choose(x, edges)) is not None]
     return chosen if len(chosen) == len(experts) else None
-
-
-def _load_or_announce(name: str) -> Backend | None:
-    try:
-        return load(name)
-    except UnavailableError as error:
-        announce(f"the {name} back end is unavailable ({error}); using a slower one")
-        return None
-
-
-def choose_for_gpu(x: Tensor, edges: Edges | None) -> Backend | None:
-    """The first GPU back end that takes the call and has passed its check on this device."""
-    spline = edges is not None and edges.kind == Kind.SPLINE
-    names = ["triton", "cuda"] if spline or edges is None else ["triton"]
-    fine = spline and edges is not None and edges.weight.shape[-1] >= _FINE_GRID_BASES
-    if (fine or edges is None) and x.dtype.itemsize > 2:
-        names.reverse()
-    for name in names:
-        candidate = _load_or_announce(name)
-        if candidate and not candidate.refusal(x, edges) and _trusted(candidate, x, edges):
-            return candidate
-    announce(f"no GPU kernel can run {_operation(edges)} in {x.dtype}; using the slow reference")
-    return None
-
-
-def _operation(edges: Edges | None) -> str:
-    return "routing" if edges is None else f"{KIND_NAMES[edges.kind]} layers"
-
-
-def _capturing(x: Tensor) -> bool:
-    return x.is_cuda and torch.cuda.is_current_stream_capturing()
-
-
-def _trusted(candidate: Backend, x: Tensor, edges: Edges | None) -> bool:
-    key = (candidate.name, x.device, x.dtype, edges and edges[:2])
-    if key not in _verdicts:
-        if _capturing(x):  # the check synchronises; warm-up steps before a capture run it
-            return False
-        fault = find_fault(candidate, x.device, x.dtype, edges and (edges.kind, edges.variant))
-        if fault:
-            announce(
-                f"the {candidate.name} kernels for {_operation(edges)} failed their check on "
-                f"{x.device} ({fault}); using a slower back end"
-            )
-        _verdicts[key] = fault is None
-    return _verdicts[key]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kanops.edges import MAX_SPLINE_ORDER, WAVELETS, Edges, Kind, Routing, Sizes
-from kanops.torch_private import autocast_may_be_on
+from kanops.reference.layer import autocast_dtype
 
 FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 
@@ -16,7 +16,7 @@ def check_input(x: Tensor, weight: Tensor, width: tuple[int, ...]) -> None:
     """The user's side of a call. `width` is what the last dimensions of x must be."""
     if not isinstance(x, Tensor):
         raise TypeError(f"the input must be a tensor, got {type(x).__name__}")
-    if x.shape[-len(width) :] != width:
+    if width and x.shape[-len(width) :] != width:
         names = "groups, in_features" if len(width) == 2 else "in_features"
         raise ValueError(
             f"the input must have shape (..., {', '.join(map(str, width))}), that is "
@@ -28,22 +28,20 @@ def check_input(x: Tensor, weight: Tensor, width: tuple[int, ...]) -> None:
         raise TypeError(f"the input must be dense, got {x.layout}; call .to_dense()")
 
 
-def cast_input(x: Tensor, weight: Tensor) -> Tensor:
-    """x in the dtype of the output: autocast's, where that applies, as in nn.Linear."""
+def result_dtype(x: Tensor, weight: Tensor) -> torch.dtype:
+    """Autocast's, if it applies, as in nn.Linear. Rounding x to it would move x in its span."""
     dtype = x.dtype
     if dtype not in FLOATS:
         raise TypeError(
             f"the input must be floating point like the layer ({weight.dtype}), got {dtype}"
         )
-    if autocast_may_be_on() and torch.float64 not in (dtype, weight.dtype):
-        device = x.device.type
-        if not x.is_meta and torch.is_autocast_enabled(device):
-            return x.to(torch.get_autocast_dtype(device))
+    if torch.float64 not in (dtype, weight.dtype) and (lowered := autocast_dtype(x)) is not None:
+        return lowered
     if dtype != weight.dtype:
         raise TypeError(
             f"the input is {dtype} but the layer is {weight.dtype}; convert one with .to()"
         )
-    return x
+    return dtype
 
 
 def edge_shape(edges: Edges) -> tuple[int, ...]:

@@ -13,7 +13,6 @@ ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "wavelet")  # csrc/c
 
 class CpuBackend(NativeBackend):
     name = "cpu"
-    derivatives = True
 
     def __init__(self, instruction_set: str | None = None) -> None:
         self.extension = import_extension("_C")

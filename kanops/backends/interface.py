@@ -2,9 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
-from kanops.edges import ByParameter, Derivative, Edges, RowList, Sizes
+from kanops.edges import ByParameter, Derivative, Edges, Kind, RowList, Sizes
 
 Gradients = ByParameter[Tensor | None]  # None where one is not wanted
 
@@ -16,8 +17,25 @@ class Call(NamedTuple):
     edges: Edges
     x: Tensor
     y_shape: tuple[int, ...]
+    dtype: torch.dtype  # of the result: x's own, or half precision under autocast
     rows: RowList | None = None
     derivative: Derivative | None = None
+
+    def table_stride(self) -> int:
+        """From one group's table to the next; 0 if they share one."""
+        table = self.edges.table
+        shared_dims = 1 if self.edges.kind == Kind.FOURIER else 2
+        return table.stride(0) if table is not None and table.dim() > shared_dims else 0
+
+    def features(self) -> int:
+        """The bases and SiLU of every input, and a one for the bias, padded for tensor cores."""
+        each = self.sizes.bases + (self.edges.base is not None)
+        return -(-(self.sizes.inputs * each + (self.edges.bias is not None)) // 8) * 8
+
+    def products(self) -> torch.dtype:
+        """The dtype of a matrix product's operands. Polynomials outgrow float16."""
+        unbounded = self.edges.kind == Kind.POLYNOMIAL and self.dtype is torch.float16
+        return torch.float32 if unbounded else self.dtype
 
 
 class UnavailableError(RuntimeError):
@@ -26,7 +44,6 @@ class UnavailableError(RuntimeError):
 
 class Backend(Protocol):
     name: str
-    derivatives: bool  # whether a call may have a derivative
 
     def refusal(self, x: Tensor, edges: Edges | None) -> str | None:
         """Why it cannot run this layer (routing, if `edges` is None); None if it can."""

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Call, Gradients, UnavailableError
-from kanops.edges import Kind
 
 
 class Words(NamedTuple):
@@ -83,12 +82,13 @@ class NativeBackend:
 
 
 def _words(call: Call, results: tuple[Tensor | None, ...]) -> Words:
-    sizes, edges, x, _, rows, derivative = call
+    sizes, edges, x, _, dtype, rows, derivative = call
+    if dtype is not x.dtype or dtype.itemsize < 4:
+        raise TypeError(f"the compiled kernels cannot go from {x.dtype} to {dtype}")
     addresses = [0 if t is None else t.data_ptr() for t in (*edges[2:], x, *results)]
     named = {}
-    if sizes.groups > 1 and edges.table is not None:
-        shared_dims = 1 if edges.kind == Kind.FOURIER else 2
-        named["table_stride"] = edges.table.stride(0) if edges.table.dim() > shared_dims else 0
+    if sizes.groups > 1:
+        named["table_stride"] = call.table_stride()
     if derivative is not None:
         named["by_x"], named["by_scale"] = derivative.by_x, derivative.by_scale
         named["multiplier"] = _address(derivative.multiplier)

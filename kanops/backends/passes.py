@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kanops.backends.checks import checked, checked_routing, edge_shape, fit
+from kanops.backends.checks import FLOATS, checked, checked_routing, edge_shape, fit
 from kanops.backends.interface import Backend, Call, Gradients
 from kanops.edges import (
     MAX_DERIVATIVE,
@@ -33,14 +33,20 @@ def _sum_dtype(x: Tensor) -> torch.dtype:
 
 
 def _call(
-    x: Tensor, edges: Edges, rows: RowList | None = None, derivative: Derivative | None = None
+    x: Tensor,
+    edges: Edges,
+    dtype: torch.dtype,
+    rows: RowList | None = None,
+    derivative: Derivative | None = None,
 ) -> Call:
     sizes, edges, y_shape = checked(x, edges)
+    if dtype is not x.dtype and not (dtype in FLOATS[2:] and x.dtype.itemsize <= 4):
+        raise TypeError(f"an input in {x.dtype} cannot have a result in {dtype}")
     if rows is not None and sizes.groups > 1:
         raise ValueError("the experts of a mixture cannot have groups")
     if derivative is not None:
         derivative = _checked_derivative(x, edges, derivative)
-    return Call(sizes, edges, x.contiguous(), y_shape, rows, derivative)
+    return Call(sizes, edges, x.contiguous(), y_shape, dtype, rows, derivative)
 
 
 def _checked_derivative(x: Tensor, edges: Edges, derivative: Derivative) -> Derivative:
@@ -58,16 +64,20 @@ def _checked_derivative(x: Tensor, edges: Edges, derivative: Derivative) -> Deri
 
 
 def _checked_gradient(dy: Tensor, x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if dy.shape != shape or dy.dtype is not x.dtype or dy.device != x.device:
-        raise ValueError("the gradient does not have the shape, dtype and device of the output")
+    if dy.shape != shape or dy.device != x.device:
+        raise ValueError("the gradient does not have the shape and device of the output")
     return dy.contiguous()
 
 
 def layer_forward(
-    backend: Backend, x: Tensor, edges: Edges, derivative: Derivative | None = None
+    backend: Backend,
+    x: Tensor,
+    edges: Edges,
+    derivative: Derivative | None = None,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    call = _call(x, edges, None, derivative)
-    y = x.new_empty(call.y_shape)
+    call = _call(x, edges, dtype or x.dtype, None, derivative)
+    y = x.new_empty(call.y_shape) if dtype is None else x.new_empty(call.y_shape, dtype=dtype)
     if call.sizes.rows:
         backend.forward(call, y)
     return y
@@ -82,7 +92,7 @@ def layer_backward(
     wanted: ByParameter[bool],
     derivative: Derivative | None = None,
 ) -> tuple[Tensor | None, Gradients]:
-    call = _call(x, edges, None, derivative)
+    call = _call(x, edges, dy.dtype, None, derivative)
     dy = _checked_gradient(dy, x, call.y_shape)
     dx = torch.empty_like(call.x) if dx_wanted else None
     return dx, _backward(backend, call, dy, dx, wanted)
@@ -103,7 +113,12 @@ def _backward(
 
 
 def mixture_forward(
-    backends: Sequence[Backend], x: Tensor, experts: Experts, routing: Routing, keep: bool
+    backends: Sequence[Backend],
+    x: Tensor,
+    experts: Experts,
+    routing: Routing,
+    keep: bool,
+    dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor | None]:
     """The output and, if `keep`, each pair's ungated result."""
     routing = checked_routing(x, routing, list(experts))
@@ -112,12 +127,14 @@ def mixture_forward(
     kept = None
     if keep:
         complete = len(experts) == len(routing.bounds) - 1
-        kept = (x.new_empty if complete else x.new_zeros)((*routing.gates.shape, width))
+        kept = (x.new_empty if complete else x.new_zeros)(
+            (*routing.gates.shape, width), dtype=dtype
+        )
     for backend, (index, edges) in zip(backends, experts.items(), strict=True):
-        call = _call(x, edges, RowList(routing, index, kept))
+        call = _call(x, edges, dtype, RowList(routing, index, kept))
         if call.sizes.rows:
             backend.forward(call, y)
-    return y.to(x.dtype), kept
+    return y.to(dtype), kept
 
 
 def mixture_backward(
@@ -136,7 +153,7 @@ def mixture_backward(
         dgates = (kept * dy.unsqueeze(1)).sum(-1, dtype=routing.gates.dtype)
     dx = torch.zeros_like(x, dtype=_sum_dtype(x)) if wanted.x else None
     grads = [
-        _backward(backend, _call(x, edges, RowList(routing, index)), dy, dx, asked)
+        _backward(backend, _call(x, edges, dy.dtype, RowList(routing, index)), dy, dx, asked)
         for backend, (index, edges), asked in zip(
             backends, experts.items(), wanted.experts, strict=True
         )

@@ -1,118 +1,141 @@
-"""Holds a back end to the float64 reference on one small case."""
+"""Rehearses a pass on made-up numbers, and holds it to the reference's formulas in float64.
 
+The rehearsal differs from the real call only in its rows and values, so it runs the same binaries.
+"""
+
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
 
-from kanops.backends.interface import Backend
-from kanops.backends.passes import (
-    layer_backward,
-    layer_forward,
-    mixture_backward,
-    mixture_forward,
-    select_on,
-)
-from kanops.edges import ByOperand, ByParameter, Edges, Kind, Routing
-from kanops.reference import passes as reference_passes
+from kanops.backends.interface import Backend, Call, Gradients
+from kanops.backends.passes import select_on
+from kanops.backends.plain import PlainBackend
+from kanops.edges import ByParameter, Edges, Kind, Routing, RowList
 from kanops.reference import route as reference
 from kanops.reference.polynomial import chebyshev_recurrence
 
-# More than one tile each way, and no multiple of any.
-_ROWS, _INPUTS, _OUTPUTS, _BASES = 131, 18, 67, 6
+# Which of dx and the parameters' gradients a backward pass gives. None is the forward pass.
+Wanted = tuple[bool, ...] | None
 
 
-def find_fault(
-    backend: Backend, device: torch.device, dtype: torch.dtype, basis: tuple[int, int] | None
-) -> str | None:
-    """What is wrong with the kernels for a (kind, variant), or for routing; None if nothing is.
-
-    It draws from its own generator, and runs in its own thread so that the caller's autocast,
-    grad mode, hooks and tracers do not apply.
-    """
-    generator = torch.Generator().manual_seed(0)
+def _fault(check: Callable[[torch.Generator], str | None]) -> str | None:
+    """In a thread of its own, so that the caller's autocast, hooks and tracers do not apply."""
     with ThreadPoolExecutor(1) as thread:
-        if basis is None:
-            check = thread.submit(_check_routing, backend, device, dtype, generator)
-        else:
-            check = thread.submit(_check_layer, backend, device, dtype, generator, *basis)
         try:
-            return check.result()
+            return thread.submit(check, torch.Generator().manual_seed(0)).result()
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:  # compilers and drivers raise all kinds
-            return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+            return described(error)
 
 
-def _check_routing(
-    backend: Backend, device: torch.device, dtype: torch.dtype, generator: torch.Generator
-) -> str | None:
-    logits = torch.randn(_ROWS * 3, 5, generator=generator).round(decimals=1).to(dtype)
-    results = zip(select_on(backend, logits.to(device), 2), reference.route(logits, 2), strict=True)
-    return None if all(torch.equal(got.cpu(), right) for got, right in results) else "wrong routes"
+def described(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip()[-300:]}"
 
 
-def small_edges(kind: int, variant: int, generator: torch.Generator) -> Edges:
-    def random(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator) + 0.5
+def routing_fault(backend: Backend, like: Tensor, top_k: int) -> str | None:
+    """What is wrong with the routes for logits of this width, dtype and device, if anything."""
 
-    shape, bias = (_OUTPUTS, _INPUTS), random(_OUTPUTS)
-    if kind == Kind.WAVELET:
-        return Edges(
-            kind, variant, random(*shape) - 1, random(*shape), random(*shape) - 1, None, bias
+    def check(generator: torch.Generator) -> str | None:
+        logits = torch.randn(393, like.shape[1], generator=generator).round(decimals=1)
+        found = select_on(backend, logits.to(like), top_k)
+        pairs = zip(found, reference.route(logits, top_k), strict=True)
+        return (
+            None if all(torch.equal(got.cpu(), right) for got, right in pairs) else "wrong routes"
         )
-    table = {
-        Kind.SPLINE: random(_INPUTS, _BASES + variant + 1).cumsum(1) / 2 - 2.5,
-        Kind.POLYNOMIAL: torch.tensor(chebyshev_recurrence(_BASES - 1)) / 2,
-        Kind.FOURIER: random(_BASES // 2),
-        Kind.RBF: random(_BASES, 2),
-    }[kind]
-    weight = 4 * (random(*shape, _BASES) - 1)
-    return Edges(kind, variant, weight, random(*shape), None, random(*shape) - 1, bias, table)
+
+    return _fault(check)
 
 
-def _check_layer(
-    backend: Backend,
-    device: torch.device,
-    dtype: torch.dtype,
-    generator: torch.Generator,
-    kind: int,
-    variant: int,
-) -> str | None:
-    x, dy, gates = (torch.randn(_ROWS, n, generator=generator) for n in (_INPUTS, _OUTPUTS, 2))
-    indices = reference.route(torch.randn(_ROWS, 3, generator=generator), 2)
-    edges = small_edges(kind, variant, generator)
-    wanted = ByParameter(*(getattr(edges, name) is not None for name in ByParameter._fields))
-    # This looks for wrong kernels, not for the last bits: TF32 and half products have 8 to 11.
-    tolerance = (
-        2e-2 if dtype.itemsize == 2 or torch.backends.cuda.matmul.fp32_precision == "tf32" else 1e-4
+def _made_up(edges: Edges, generator: torch.Generator) -> Edges:
+    """Of unit size, so that no term is too small for an error in it to show."""
+
+    def random(like: Tensor) -> Tensor:
+        return torch.rand(like.shape, generator=generator) + 0.5
+
+    made = edges.converted(lambda t: 2 * random(t) - 2)
+    table = None if edges.table is None else random(edges.table)
+    if table is not None and edges.kind == Kind.SPLINE:
+        table = 5 * table.cumsum(-1) / table.shape[-1] - 2.5
+    if table is not None and edges.kind == Kind.POLYNOMIAL:
+        terms = table.shape[-2]
+        table = torch.tensor(chebyshev_recurrence(terms)[:terms]).expand_as(table) / 2
+    return made._replace(scale=None if edges.scale is None else random(edges.scale), table=table)
+
+
+def _rehearsal(real: Call, generator: torch.Generator) -> tuple[Call, Tensor]:
+    """A call like the real one, and a dy, on its device and in its dtypes."""
+    _, groups, inputs, outputs, _ = real.sizes
+    rows = max(3, min(131, (1 << 22) // (groups * inputs * outputs)))  # several tiles, and a rest
+
+    def random(like: Tensor, width: int) -> Tensor:
+        shape = (rows, groups, width) if real.rows is None else (rows, width)
+        return torch.randn(shape, generator=generator).clamp(-2.4, 2.4).to(like)
+
+    pairs = zip(_made_up(real.edges, generator)[2:], real.edges[2:], strict=True)
+    edges = Edges._make((*real.edges[:2], *(t if t is None else t.to(like) for t, like in pairs)))
+    x, dy = random(real.x, inputs), random(real.x, outputs).to(real.dtype)
+    derivative, listed = real.derivative, None
+    if derivative and derivative.multiplier is not None:
+        derivative = derivative._replace(multiplier=random(x, inputs))
+    if real.rows is not None:
+        gates, top_k = real.rows.routing.gates, real.rows.routing.gates.shape[1]
+        logits = torch.randn(rows, top_k + 1, generator=generator)
+        logits[0, 0] = 9
+        indices = (t.to(x.device) for t in reference.route(logits, top_k))
+        kept = None if real.rows.kept is None else dy.new_zeros(rows, top_k, outputs)
+        listed = RowList(Routing(random(gates, top_k), *indices), 0, kept)
+    sizes = real.sizes._replace(rows=rows)
+    return Call(sizes, edges, x, tuple(dy.shape), real.dtype, listed, derivative), dy
+
+
+def _exact(call: Call) -> Call:
+    def moved(t: Tensor | None) -> Tensor | None:
+        return (
+            t
+            if t is None
+            else t.cpu().to(torch.float64 if t.is_floating_point() else t.dtype, copy=True)
+        )
+
+    rows, derivative = call.rows, call.derivative
+    return call._replace(
+        edges=Edges._make((*call.edges[:2], *map(moved, call.edges[2:]))),
+        x=call.x.cpu().double(),
+        dtype=torch.float64,
+        rows=rows and RowList(Routing._make(map(moved, rows.routing)), 0, moved(rows.kept)),
+        derivative=derivative and derivative._replace(multiplier=moved(derivative.multiplier)),
     )
 
-    def results(kernels: bool, routed: bool) -> dict[str, Tensor | None]:
-        def moved(t: Tensor) -> Tensor:
-            rounded = t.to(dtype, copy=True)
-            return rounded.to(device) if kernels else rounded.double()
 
-        rows, gradient, experts = moved(x), moved(dy), {0: edges.converted(moved)}
-        routing = Routing(moved(gates), *(t.to(rows.device) for t in indices)) if routed else None
-        asked = ByOperand(True, routed, [wanted])
-        if not kernels:
-            y = reference_passes.forward(rows, experts, routing)
-            grads = reference_passes.backward(rows, experts, routing, gradient, asked)
-        elif routing is None:
-            y = layer_forward(backend, rows, experts[0])
-            dx, own = layer_backward(backend, rows, experts[0], gradient, True, wanted)
-            grads = ByOperand(dx, None, [own])
-        else:
-            y, kept = mixture_forward([backend], rows, experts, routing, keep=True)
-            grads = mixture_backward([backend], rows, experts, routing, kept, gradient, asked)
-        named = {"x": grads.x, "gates": grads.gates} | grads.experts[0]._asdict()
-        return {"the output": y} | {f"the gradient of {n}": g for n, g in named.items()}
+def _results(backend: Backend, call: Call, dy: Tensor, wanted: Wanted) -> dict[str, Tensor | None]:
+    def blank(like: Tensor) -> Tensor:
+        wide = torch.promote_types(like.dtype, torch.float32)
+        return torch.zeros_like(like, dtype=like.dtype if call.rows is None else wide)
 
-    for routed in (False, True):
-        with torch.no_grad():
-            expected = results(False, routed)
-            for name, got in results(True, routed).items():
-                if got is not None and (right := expected[name]) is not None:
-                    error = float((got.cpu().double() - right).abs().max() / right.abs().max())
-                    if not error <= tolerance:
-                        return f"{name} is off by {error:.2g} of its size"
-    return None
+    if wanted is None:
+        backend.forward(call, y := blank(dy))
+        return {"the output": y, "an expert's output": call.rows and call.rows.kept}
+    dx = blank(call.x) if wanted[0] else None
+    pairs = zip(call.edges[2:], wanted[1:], strict=False)
+    grads: Gradients = ByParameter._make(torch.zeros_like(t) if w else None for t, w in pairs)
+    backend.backward(call, dy, dx, grads)
+    return {f"the gradient of {name}": g for name, g in ({"x": dx} | grads._asdict()).items()}
+
+
+def layer_fault(backend: Backend, real: Call, wanted: Wanted, coarse: bool) -> str | None:
+    """What is wrong with a pass, if anything. `coarse` products have only 8 to 11 bits."""
+
+    def check(generator: torch.Generator) -> str | None:
+        call, dy = _rehearsal(real, generator)
+        expected = _results(PlainBackend(False), _exact(call), dy.cpu().double(), wanted)
+        for name, got in _results(backend, call, dy, wanted).items():
+            if got is not None and (right := expected[name]) is not None:
+                size = max(float(right.abs().max()), 0.1)
+                error = float((got.cpu().double() - right).abs().max()) / size
+                if not error <= (3e-2 if coarse else 1e-3):  # for wrong kernels, not last bits
+                    return f"{name} is off by {error:.2g} of its size"
+        return None
+
+    return _fault(check)

@@ -1,4 +1,4 @@
-"""The Triton kernels. With TRITON_INTERPRET=1 they run, slowly, on CPU tensors."""
+"""The fused Triton kernels. With TRITON_INTERPRET=1 they run, slowly, on CPU tensors."""
 
 from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Call, Gradients, UnavailableError
-from kanops.edges import Edges
+from kanops.edges import Derivative, Edges
 
 if TYPE_CHECKING:
     from kanops.triton_kernels.layer import Layer
@@ -16,56 +16,54 @@ if TYPE_CHECKING:
 _MOST_EXPERTS = 4096  # a row's logits are held in registers
 
 
-def _on_device_of(x: Tensor) -> AbstractContextManager[object]:
+def on_device_of(x: Tensor) -> AbstractContextManager[object]:
     return torch.cuda.device(x.device) if x.is_cuda else nullcontext()
 
 
 class TritonBackend:
     name = "triton"
-    derivatives = False
 
     def __init__(self) -> None:
-        from kanops.triton_kernels import dense, layer, route
-
-        self.layer, self.routing, self.interpreted = layer, route, bool(dense.INTERPRETED)
+        if find_spec("triton") is None:
+            raise UnavailableError("the triton package is not installed")
+        try:
+            from kanops.triton_kernels import layer, route, tiling
+        except (ImportError, AttributeError) as error:
+            reason = f"this version of triton cannot load the kernels: {error}"
+            raise UnavailableError(reason) from error
+        self.kernels, self.routing, self.interpreted = layer, route, tiling.INTERPRETED
 
     def refusal(self, x: Tensor, edges: Edges | None) -> str | None:
         if not (x.is_cuda or (x.is_cpu and self.interpreted)):
             return f"the input is on {x.device} (set TRITON_INTERPRET=1 to run on the CPU)"
         if edges is None:
-            return (
-                f"it routes to {_MOST_EXPERTS} experts at most"
-                if x.shape[1] > _MOST_EXPERTS
-                else None
-            )
+            too_many = x.shape[1] > _MOST_EXPERTS
+            return f"it routes to {_MOST_EXPERTS} experts at most" if too_many else None
         return "it has no float64 kernels" if x.dtype is torch.float64 else None
 
-    def _describe(self, call: Call) -> "Layer":
-        listing = None
-        if call.rows is not None:
-            gates, _, pairs, bounds = call.rows.routing
-            listing = (pairs, bounds[call.rows.expert :], gates, gates.shape[1])
-        return self.layer.Layer(tuple(call.sizes), listing, *call.edges)
+    def describe(self, call: Call) -> "Layer":
+        rows, *widths = call.sizes
+        sizes = self.kernels.Sizes._make((*widths, call.features(), call.table_stride()))
+        given = (*call.edges, *(call.derivative or Derivative()), call.x)
+        layer = self.kernels.Layer(*given, rows, sizes, call.products())
+        if call.rows is None:
+            return layer
+        gates, _, pairs, bounds = call.rows.routing
+        return layer._replace(
+            listing=(pairs, bounds, gates, gates.shape[1]), expert=call.rows.expert
+        )
 
     def forward(self, call: Call, y: Tensor) -> None:
-        with _on_device_of(y):
-            self.layer.forward(self._describe(call), call.x, y, call.rows and call.rows.kept)
+        with on_device_of(y):
+            self.kernels.forward(self.describe(call), y, call.rows and call.rows.kept)
 
     def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
-        with _on_device_of(dy):
-            self.layer.backward(self._describe(call), call.x, dy, dx, grads)
+        with on_device_of(dy):
+            self.kernels.backward(self.describe(call), dy, dx, grads)
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
-        with _on_device_of(logits):
+        with on_device_of(logits):
             self.routing.route(logits, chosen, pairs, bounds)
 
 
-def create() -> TritonBackend:
-    if find_spec("triton") is None:
-        raise UnavailableError("the triton package is not installed")
-    try:
-        return TritonBackend()
-    except (ImportError, AttributeError) as error:
-        raise UnavailableError(
-            f"this version of triton cannot load the kernels: {error}"
-        ) from error
+create = TritonBackend

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from kanops import backends
-from kanops.backends import passes
-from kanops.backends.checks import cast_input, check_input, edge_shape
+from kanops.backends import live_splines, passes
+from kanops.backends.checks import check_input, edge_shape, result_dtype
 from kanops.backends.interface import Backend
 from kanops.edges import ByOperand, ByParameter, Edges, Experts, Routing
 from kanops.ops import derivatives, flat, registered
@@ -19,8 +19,7 @@ from kanops.ops.modes import (
     needs_reference,
 )
 from kanops.reference import passes as reference
-from kanops.reference.layer import widen
-from kanops.torch_private import autocast_may_be_on
+from kanops.reference.layer import autocast_dtype, widen
 
 _WIDE = (torch.float32, torch.float64)
 _NO_PARAMETERS = ByParameter(False, False, False, False, False)
@@ -31,24 +30,28 @@ class Layer(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, backend: Backend, edges: Edges, x: Tensor, *tensors: Tensor | None
+        ctx: Any,
+        plan: tuple[Backend, Edges, torch.dtype | None],
+        x: Tensor,
+        *tensors: Tensor | None,
     ) -> Tensor:
+        backend, edges, dtype = plan
         ctx.backend, ctx.basis = backend, (edges.kind, edges.variant)
         ctx.save_for_backward(x, *tensors)
-        return passes.layer_forward(backend, x, edges)
+        return passes.layer_forward(backend, x, edges, None, dtype)
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
         x, *tensors = ctx.saved_tensors
         edges = Edges(*ctx.basis, *tensors)
-        _, _, dx_wanted, *needed, _table = ctx.needs_input_grad
+        _, dx_wanted, *needed, _table = ctx.needs_input_grad
         wanted = ByParameter(*needed) if flat.any_gradient_used(ctx, 1) else _NO_PARAMETERS
         if is_last_derivative(dy):
             dx, grads = passes.layer_backward(ctx.backend, x, edges, dy, dx_wanted, wanted)
         else:
             asked = ByOperand(dx_wanted, False, [wanted])
             dx, _, (grads,) = derivatives.backward([ctx.backend], x, {0: edges}, None, dy, asked)
-        return None, None, dx, *grads, None
+        return None, dx, *grads, None
 
 
 class Mixture(torch.autograd.Function):
@@ -56,19 +59,21 @@ class Mixture(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, plan: tuple[list[Backend], flat.Layout, list[Tensor]], *tensors: Tensor | None
+        ctx: Any,
+        plan: tuple[list[Backend], flat.Layout, list[Tensor], torch.dtype],
+        *tensors: Tensor | None,
     ) -> Tensor:
-        chosen, layout, indices = ctx.plan = plan
+        chosen, layout, indices, dtype = ctx.plan = plan
         x, experts, routing = flat.unflatten(tensors, layout, indices)
         assert routing is not None
         keep = flat.by_operand(ctx.needs_input_grad[1:]).gates
-        y, kept = passes.mixture_forward(chosen, x, experts, routing, keep)
+        y, kept = passes.mixture_forward(chosen, x, experts, routing, keep, dtype)
         ctx.save_for_backward(kept, *tensors)
         return y
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        chosen, layout, indices = ctx.plan
+        chosen, layout, indices, _ = ctx.plan
         kept, *tensors = ctx.saved_tensors
         x, experts, routing = flat.unflatten(tensors, layout, indices)
         assert routing is not None
@@ -86,41 +91,49 @@ def layer(x: Tensor, edges: Edges) -> Tensor:
     """(..., [groups,] inputs) -> (..., [groups,] outputs)"""
     weight = edges.weight
     # The usual call goes straight to the kernels, whose own checks are all that it needs.
-    usual = is_plain(x, weight) and x.dtype is weight.dtype and not autocast_may_be_on()
+    usual = is_plain(x, weight) and x.dtype is weight.dtype and autocast_dtype(x) is None
     if usual and x.dtype in _WIDE and (backend := backends.choose(x, edges)) is not None:
         return _run_layer(backend, x, edges)
     shape = edge_shape(edges)
     check_input(x, weight, (*shape[:-2], shape[-1]))
-    return dispatch(cast_input(x, weight), {0: edges}, None)
+    return dispatch(x, {0: edges}, None, result_dtype(x, weight))
 
 
-def _run_layer(backend: Backend, x: Tensor, edges: Edges) -> Tensor:
+def _run_layer(
+    backend: Backend, x: Tensor, edges: Edges, dtype: torch.dtype | None = None
+) -> Tensor:
     if torch.is_grad_enabled():
-        return Layer.apply(backend, edges, x, *edges[2:])
-    return passes.layer_forward(backend, x, edges)
+        return Layer.apply((backend, edges, dtype), x, *edges[2:])
+    return passes.layer_forward(backend, x, edges, None, dtype)
 
 
-def dispatch(x: Tensor, experts: Experts, routing: Routing | None) -> Tensor:
-    """The gated sum of each row's experts. An expert computes only the rows sent to it.
+def dispatch(x: Tensor, experts: Experts, routing: Routing | None, dtype: torch.dtype) -> Tensor:
+    """The gated sum of each row's experts, in `dtype`. An expert computes only its own rows.
 
     With no routing, `experts` is one layer, numbered 0.
     """
-    if needs_reference():
-        return reference.forward(x, experts, routing)
-    transformed = not torch.compiler.is_compiling() and is_transformed()
-    if x.dtype.itemsize == 2 and (transformed or not backends.takes_half(x)):
-        wide = {index: widen(edges) for index, edges in experts.items()}
-        return dispatch(x.float(), wide, routing).to(x.dtype)
+    compiling = torch.compiler.is_compiling()
+    by_formula = needs_reference() or (compiling and backends.has_no_kernels(x))
+    transformed = not compiling and is_transformed()
+    if dtype.itemsize == 2:
+        in_float32 = by_formula or transformed or not backends.takes_half(x)
+        if in_float32 or x.dtype is torch.float32:
+            experts = {index: widen(edges) for index, edges in experts.items()}
+        if in_float32:
+            return dispatch(x.float(), experts, routing, torch.float32).to(dtype)
+    if by_formula:
+        run = reference.layer if needs_reference() else live_splines.layer
+        return reference.forward(x, experts, routing, run)
     if not transformed and needs_dispatcher(x, next(iter(experts.values())).weight):
-        return registered.run(x, experts, routing)
-    chosen = backends.choose_all(x, experts)
+        return registered.run(x, experts, routing, dtype)
+    chosen = backends.choose_all(x, experts, dtype)
     if chosen is None:
-        return reference.forward(x, experts, routing)
+        return reference.forward(x, experts, routing).to(dtype)
     if transformed:
         return derivatives.forward(chosen, x, experts, routing)
     if routing is None:
-        return _run_layer(chosen[0], x, experts[0])
+        return _run_layer(chosen[0], x, experts[0], dtype)
     if not torch.is_grad_enabled():
-        return passes.mixture_forward(chosen, x, experts, routing, keep=False)[0]
+        return passes.mixture_forward(chosen, x, experts, routing, False, dtype)[0]
     tensors, layout, indices = flat.flatten(x, experts, routing)
-    return Mixture.apply((chosen, layout, indices), *tensors)
+    return Mixture.apply((chosen, layout, indices, dtype), *tensors)

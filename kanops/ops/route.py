@@ -26,7 +26,8 @@ def route(logits: Tensor, top_k: int) -> Routing:
     gate would never learn, so `top_k=1` takes the expert's share of a softmax over all of them.
     """
     logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-    if needs_reference() or transforms_active():  # the choice has no derivative, and is cheap
+    plainly = torch.compiler.is_compiling() and backends.has_no_kernels(logits)
+    if plainly or needs_reference() or transforms_active():  # the choice has no derivative
         chosen, pairs, bounds = reference.route(logits.detach(), top_k)
     else:
         select = route_op if needs_dispatcher(logits) else _select

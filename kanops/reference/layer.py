@@ -1,5 +1,7 @@
 """A layer of any basis: the formula in the docstring of `Edges`."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -10,7 +12,6 @@ from kanops.reference.polynomial import polynomial_basis
 from kanops.reference.rbf import rbf_basis
 from kanops.reference.spline import spline_basis
 from kanops.reference.wavelet import MOTHERS
-from kanops.torch_private import autocast_may_be_on
 
 
 def basis(x: Tensor, edges: Edges) -> Tensor:
@@ -52,17 +53,20 @@ def widen(edges: Edges) -> Edges:
     return edges.converted(lambda t: t.float())
 
 
-def _autocast_device(x: Tensor) -> str:
-    return "cpu" if x.is_meta else x.device.type
+def autocast_dtype(x: Tensor) -> torch.dtype | None:
+    device = "cpu" if x.is_cpu else x.device.type
+    if x.is_meta or not torch.is_autocast_enabled(device):
+        return None
+    return torch.get_autocast_dtype(device)
 
 
-def layer(x: Tensor, edges: Edges) -> Tensor:
+def layer(x: Tensor, edges: Edges, basis: Callable[[Tensor, Edges], Tensor] = basis) -> Tensor:
     """(..., [G,] I) -> (..., [G,] O). Half precision is computed in float32."""
     if x.dtype.itemsize == 2:
-        return layer(x.float(), widen(edges)).to(x.dtype)
-    if autocast_may_be_on() and torch.is_autocast_enabled(_autocast_device(x)):
-        with torch.autocast(_autocast_device(x), enabled=False):
-            return layer(x, edges)
+        return layer(x.float(), widen(edges), basis).to(x.dtype)
+    if autocast_dtype(x) is not None:
+        with torch.autocast(x.device.type, enabled=False):
+            return layer(x, edges, basis)
     if edges.kind == Kind.WAVELET:
         y = edge_values(x, edges).sum(-1)
     else:

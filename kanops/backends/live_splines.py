@@ -1,0 +1,67 @@
+"""Only the B-splines that are non-zero at each point, in plain PyTorch."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from kanops.edges import Edges, Kind
+from kanops.reference import layer as reference
+
+
+class Located:
+    """Points of shape (..., rows) among knots of shape (..., knots)."""
+
+    def __init__(self, x: Tensor, knots: Tensor, order: int) -> None:
+        self.order, spans = order, knots.shape[-1] - 1
+        self.bases = spans - order
+        span = torch.searchsorted(knots[..., 1:-1].contiguous(), x.detach(), right=True)
+        self.first = span - order
+        # Knots past the ends are repeated: only bases that do not exist depend on them.
+        ends = torch.arange(1 - order, spans + order, device=x.device).clamp(0, spans)
+        padded = knots[..., ends]
+        self.around = [padded[..., n:].gather(-1, span) for n in range(2 * order)]
+        inside = (self.around[order - 1] <= x) & (x < self.around[order])
+        self.start = torch.where(inside, 1, x * 0)  # NaN for a NaN or infinite x
+        self.x = torch.where(inside, x, self.around[order])
+
+    def values(self, derivative: int) -> list[Tensor]:
+        """De Boor's triangle, with its last levels differentiated."""
+        order, around, x = self.order, self.around, self.x
+        tiny = torch.finfo(x.dtype).tiny
+        values = [self.start * math.perm(order, derivative) if derivative else self.start]
+        for level in range(1, order + 1):
+            raised, carried = [], None
+            for r, value in enumerate(values):
+                low, high = around[order - level + r], around[order + r]
+                share = value / (high - low).clamp(min=tiny)
+                if level + derivative > order:
+                    falling, rising = -share, share
+                else:
+                    rising = (x - low) * share
+                    falling = value - rising
+                raised.append(falling if carried is None else carried + falling)
+                carried = rising
+            values = [*raised, rising]
+        return values
+
+    def places(self) -> list[tuple[Tensor, Tensor]]:
+        """The nearest number to that of each live basis, and whether that basis exists."""
+        numbers = [self.first + b for b in range(self.order + 1)]
+        nearest = [m.clamp(0, self.bases - 1) for m in numbers]
+        return [(n.unsqueeze(-2), n == m) for n, m in zip(nearest, numbers, strict=True)]
+
+
+def basis(x: Tensor, edges: Edges) -> Tensor:
+    """What the reference's `basis` gives, in a form that a compiler fuses well."""
+    if edges.kind != Kind.SPLINE or edges.table is None:
+        return reference.basis(x, edges)
+    knots = edges.table.detach().to(x.dtype).flatten(0, -2)
+    found = Located(x.reshape(-1, len(knots)).T.contiguous(), knots, edges.variant)
+    offset = torch.arange(found.bases, device=x.device) - found.first.T.unsqueeze(-1)
+    parts = [torch.where(offset == b, v.T.unsqueeze(-1), 0) for b, v in enumerate(found.values(0))]
+    return sum(parts[1:], start=parts[0]).reshape(*x.shape, found.bases)
+
+
+def layer(x: Tensor, edges: Edges) -> Tensor:
+    return reference.layer(x, edges, basis)

@@ -1,0 +1,110 @@
+"""Plain PyTorch on chunks of rows, as on Apple's GPUs and without the extension."""
+
+import copy
+from unittest import mock
+
+import pytest
+import torch
+from harness import (
+    FAMILIES,
+    MODULES,
+    assert_derivatives_match_reference,
+    assert_matches_reference,
+    assert_routes_like_reference,
+    make,
+    step,
+)
+from torch import func
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import kanops
+from kanops import backends
+from kanops.backends import plain
+from kanops.backends.checks import result_dtype
+
+pytestmark = pytest.mark.usefixtures("unwritten_is_nan")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("name", MODULES)
+def test_every_layer(name, dtype):
+    if dtype.itemsize > 2 or not name.startswith("mixture"):  # rounding would change the routes
+        assert_matches_reference(make(name, dtype=dtype), torch.randn(33, 5, dtype=dtype), "plain")
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_third_derivatives_in_groups_and_chunks(name):
+    groups = {} if name.startswith("mixture") else {"groups": 2}
+    module, x = make(name, **groups).double(), torch.randn(11, *groups.values(), 5).double()
+    with (
+        mock.patch.object(plain.PlainBackend, "workspace_bytes", 3000),
+        mock.patch.object(plain, "_WAVELET_VALUES", 120),
+    ):
+        assert_matches_reference(module, x, "plain")
+        assert_derivatives_match_reference(module, x, 3, "plain")
+
+
+def test_the_workspace_does_not_grow_with_the_rows():
+    backend = backends.load("plain")
+    with (
+        kanops.backend("plain"),
+        mock.patch.object(backend, "workspace_bytes", 1 << 14),
+        mock.patch.object(backend, "exchange", wraps=backend.exchange) as exchange,
+    ):
+        step(make("spline"), torch.randn(1000, 5), torch.randn(1000, 3))
+    assert 1 << 13 < max(call.args[1].nbytes for call in exchange.call_args_list) <= 1 << 14
+
+
+@pytest.mark.parametrize("name", ["spline-order1", "spline-uneven"])
+def test_at_repeated_knots_and_outside(name):
+    layer = make(name)
+    layer.grid[:, 1] = layer.grid[:, 0]
+    layer.grid[:, 5] = layer.grid[:, 4]
+    assert_matches_reference(layer, torch.cat([layer.grid.T, 9 * layer.grid.T]), "plain")
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_nan_spoils_only_its_row(name):
+    x = torch.randn(3, 5)
+    x[1, 0] = torch.nan
+    with kanops.backend("plain"):
+        results = step(make(name), x, torch.ones(3, 3))
+    assert [results[k].isnan().any(1).tolist() for k in "yx"] == [[False, True, False]] * 2
+
+
+@pytest.mark.parametrize("name", ["spline", "fourier", "cheby"])
+def test_an_ensemble_whose_tables_differ(name):
+    members, x = [make(name), make(name)], torch.randn(4, 5)
+    next(members[1].buffers()).mul_(0.9)
+    with kanops.backend("plain"):
+        run = func.vmap(lambda *state: func.functional_call(members[0], state, x))
+        y = run(*func.stack_module_state(members))
+    torch.testing.assert_close(y, torch.stack([m(x) for m in members]), rtol=1e-4, atol=1e-4)
+
+
+def test_routing():
+    assert_routes_like_reference(backends.load("plain"))
+
+
+@pytest.mark.parametrize("name", ["spline", "spline-uneven", "mixture"])
+def test_a_compiler_sees_plain_operations(name):
+    module, x, dy, graphs = make(name), 2 * torch.randn(30, 5), torch.randn(30, 3), []
+    torch.compiler.reset()
+    compiled = copy.deepcopy(module)
+    compiled.compile(fullgraph=True, backend=lambda g, _: graphs.append(g) or g)
+    with kanops.backend("plain"):
+        actual = step(compiled, x, dy)
+    assert "searchsorted" in graphs[0].code and "ops.kanops" not in graphs[0].code
+    torch.testing.assert_close(actual, step(module, x, dy), rtol=1e-4, atol=1e-4)
+
+
+def test_apples_gpus_get_it_and_their_autocast_counts():
+    with FakeTensorMode():
+        x, weight = (torch.empty(1, device="mps", dtype=t) for t in (torch.half, torch.float))
+    with pytest.warns(kanops.FallbackWarning, match="no kernels for mps"):
+        assert backends.choose(x, None).name == "plain" and backends.has_no_kernels(x)
+    torch.set_autocast_enabled("mps", True)
+    try:
+        assert result_dtype(x, weight) == result_dtype(weight, weight) == torch.float16
+    finally:
+        torch.set_autocast_enabled("mps", False)

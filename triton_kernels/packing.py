@@ -1,0 +1,97 @@
+"""Between a layer's parameters and one matrix of (groups, outputs, features).
+
+Feature m * inputs + i is basis m of input i. SiLU follows the bases, then comes a column of ones
+for the bias, and zeros up to a width that tensor cores like.
+"""
+
+import triton
+import triton.language as tl
+
+from .tiling import kernel
+
+
+@triton.jit
+def find_edges(sizes: tl.tuple, BLOCK: tl.constexpr) -> tl.tuple:
+    """Each edge, whether there is one, its output counted through the groups, and its input."""
+    edge = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    output = edge // sizes[1]
+    return edge, output < sizes[0] * sizes[2], output, edge % sizes[1]
+
+
+@triton.jit
+def read(address: tl.tensor, live: tl.tensor) -> tl.tensor:
+    return tl.load(address, live, 0.0).to(tl.float32)
+
+
+@triton.jit
+def write(address: tl.tensor, value: tl.tensor, live: tl.tensor) -> None:
+    tl.store(address, value.to(address.dtype.element_ty), live)
+
+
+@triton.jit
+def write_tail(
+    line: tl.tensor, step: int, first: int, features: int, value: tl.tensor, live: tl.tensor
+) -> None:
+    """The bias's column and the zeros after it."""
+    for feature in range(first, features):
+        write(line + feature * step, tl.where(feature == first, value, 0.0), live)
+
+
+@kernel
+def pack_weights(
+    weight: tl.tensor,
+    scale: tl.tensor,
+    base: tl.tensor,
+    bias: tl.tensor,
+    packed: tl.tensor,
+    sizes: tl.tuple,
+    TRANSPOSED: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    _, inputs, outputs, bases, features, _stride = sizes
+    edge, live, output, input = find_edges(sizes, BLOCK)
+    if TRANSPOSED:
+        line = packed + output // outputs * features * outputs + output % outputs
+        step = tl.cast(outputs, tl.int64)
+    else:
+        line, step = packed + output * features, 1
+    factor = 1.0 if scale is None else read(scale + edge, live)
+    for m in range(bases):
+        value = read(weight + edge * bases + m, live) * factor
+        write(line + (m * inputs + input) * step, value, live)
+    used = bases * inputs
+    if base is not None:
+        write(line + (used + input) * step, read(base + edge, live), live)
+        used += inputs
+    offset = tl.zeros((BLOCK,), tl.float32) if bias is None else read(bias + output, live)
+    write_tail(line, step, used, features, offset, live & (input == 0))
+
+
+@kernel
+def split_gradient(
+    sums: tl.tensor,
+    weight: tl.tensor,
+    scale: tl.tensor,
+    grads: tl.tuple,
+    sizes: tl.tuple,
+    BASE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """`grads` is that of the weight, scale, base and bias, with None where it is not wanted."""
+    _, inputs, _outputs, bases, features, _stride = sizes
+    edge, live, output, input = find_edges(sizes, BLOCK)
+    first = sums + output * features + input
+    if grads[0] is not None:
+        factor = 1.0 if scale is None else read(scale + edge, live)
+        by_scale = tl.zeros((BLOCK,), tl.float32)
+        for m in range(bases):
+            total = read(first + m * inputs, live)
+            by_scale += total * read(weight + edge * bases + m, live)
+            write(grads[0] + edge * bases + m, total * factor, live)
+        if grads[1] is not None:
+            write(grads[1] + edge, by_scale, live)
+    if grads[2] is not None:
+        write(grads[2] + edge, read(first + bases * inputs, live), live)
+    if grads[3] is not None:
+        owner = live & (input == 0)
+        write(grads[3] + output, read(first + (bases + BASE) * inputs, owner), owner)
