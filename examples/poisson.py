@@ -31,15 +31,15 @@ def spline(*widths: int) -> nn.Module:
 
 CANDIDATES: dict[str, dict[str, Callable[[], nn.Module]]] = {
     "KAN": {
+        "Chebyshev, 2-16-1": lambda: cheby(5, 2, 16, 1),
         "splines, 2-5-1": lambda: spline(2, 5, 1),
         "splines, 2-16-1": lambda: spline(2, 16, 1),
-        "Chebyshev, 2-16-1": lambda: cheby(5, 2, 16, 1),
         "Chebyshev, 2-8-8-1": lambda: cheby(4, 2, 8, 8, 1),
     },
     "MLP": {
+        "tanh, 2-32-32-1": lambda: mlp(2, 32, 32, 1),
         "tanh, 2-32-1": lambda: mlp(2, 32, 1),
         "tanh, 2-16-16-1": lambda: mlp(2, 16, 16, 1),
-        "tanh, 2-32-32-1": lambda: mlp(2, 32, 32, 1),
         "tanh, 2-16-16-16-1": lambda: mlp(2, 16, 16, 16, 1),
     },
 }

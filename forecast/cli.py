@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import kanops
+from kanops import doctor
 from kanops.backends.interface import UnavailableError
 from kanops.forecast import commands, datasets
 from kanops.forecast.presets import PRESETS
@@ -150,7 +151,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_file(sub)
 
-    command(commands.doctor)
+    sub = command(commands.formula, reports=True)
+    sub.add_argument("--target", required=True, metavar="NAME", help="the column to explain")
+    sub.add_argument(
+        "--column", action="append", metavar="NAME", help="use only this input (repeatable)"
+    )
+    sub.add_argument("--seconds", type=_positive, default=45, help="how long to search")
+    sub.add_argument("--seed", type=int, default=0)
+    _add_file(sub)
+
+    doctor.add_arguments(command(doctor.doctor))
     return parser
 
 

@@ -14,7 +14,6 @@ import pandas as pd
 import torch
 from torch import distributed
 
-from kanops.doctor import examine
 from kanops.forecast import datasets, protocol
 from kanops.forecast.drift import detect_drift
 from kanops.forecast.files import atomically, csv_text
@@ -22,15 +21,19 @@ from kanops.forecast.fitting import usable_device
 from kanops.forecast.forecaster import Forecaster
 from kanops.forecast.intervals import checked_levels
 from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.reader import read
+from kanops.forecast.reading.reader import read, read_numbers
 from kanops.forecast.reading.series import Series
 from kanops.forecast.reading.timeline import Timeline
 from kanops.forecast.training import Session, rank_and_size
+from kanops.interpret import discover
+
+
+def _options(arguments: Namespace) -> ReadOptions:
+    return ReadOptions(**{f.name: getattr(arguments, f.name) for f in fields(ReadOptions)})
 
 
 def _read(arguments: Namespace, timeline: Timeline | None = None) -> Series:
-    options = ReadOptions(**{f.name: getattr(arguments, f.name) for f in fields(ReadOptions)})
-    return read(arguments.file, options, timeline)
+    return read(arguments.file, _options(arguments), timeline)
 
 
 def _print_json(result: dict[str, Any]) -> None:
@@ -176,6 +179,31 @@ def drift(arguments: Namespace) -> None:
     print("x1 is the series one step back, x2 two steps back, and so on")
 
 
-def doctor(arguments: Namespace) -> int:
-    """List the back ends, and check each against the reference."""
-    return 0 if examine() else 1
+def formula(arguments: Namespace) -> None:
+    """Find a short formula for one column of a table, in terms of the others."""
+    notes: list[str] = []
+    table, target = read_numbers(arguments.file, _options(arguments), notes), arguments.target
+    inputs = list(dict.fromkeys(arguments.column or table))
+    for name in (target, *inputs):
+        if name not in table:
+            raise ValueError(f"{name!r} is not among the columns of numbers, {list(table)}")
+    inputs = [name for name in inputs if name != target]
+    if not inputs:
+        raise ValueError(f"there is no column of numbers to explain {target!r} with")
+    rows = table[[*inputs, target]].dropna()
+    if gaps := len(table) - len(rows):
+        notes.append(f"left out {gaps} row{'s' * (gaps > 1)} with a missing value")
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+    found = discover(rows[inputs], rows[target], seconds=arguments.seconds, seed=arguments.seed)
+    others = [
+        {"formula": str(c.expression), "error": c.error, "size": c.size} for c in found.candidates
+    ]
+    if arguments.json:
+        best = {"formula": str(found[0]), "error": found.errors[0], "fits": bool(found.fits)}
+        _print_json(best | {"candidates": others})
+        return
+    print(f"{target} = {found[0]}" if found.fits else f"no formula fits {target} well")
+    print("candidates, with their error on held-out rows as a share of the target's spread:")
+    for row in others:
+        print(f"{row['error']:9.3%}  size {row['size']:<4g} {row['formula']}")

@@ -199,7 +199,7 @@ def _formula(values: np.ndarray, rows: Tensor, lags: int) -> str:
     # What a lag that does nothing would show by chance.
     prune(kan, x, threshold=float((kan(x) - y).std()) * (chi2.isf(1e-3, 5) / len(x)) ** 0.5)
     names = [f"x{lag}" for lag in range(1, lags + 1)]
-    return str(formula(symbolize(kan, x, min_r2=0), names).rounded()[0])
+    return str(formula(symbolize(kan, x, y, min_r2=0), names, x=x, y=y)[0])
 
 
 def detect_drift(

@@ -9,6 +9,8 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 from kanops import interpret
 from kanops.backends import FallbackWarning, backend
 from kanops.conversion import accelerate, convert
+from kanops.interpret.fitting import fit
+from kanops.nn.convolution import KANConv1d, KANConv2d, KANConv3d
 from kanops.nn.fourier import FourierKANLinear
 from kanops.nn.mixture import MixtureOfKAN, balance_loss
 from kanops.nn.network import KAN
@@ -26,6 +28,9 @@ __all__ = [
     "FallbackWarning",
     "FourierKANLinear",
     "JacobiKANLinear",
+    "KANConv1d",
+    "KANConv2d",
+    "KANConv3d",
     "KANLinear",
     "MixtureOfKAN",
     "RBFKANLinear",
@@ -35,6 +40,7 @@ __all__ = [
     "backend",
     "balance_loss",
     "convert",
+    "fit",
     "interpret",
     "replace_linear",
 ]

@@ -1,6 +1,7 @@
-"""Swapping modules inside someone else's model."""
+"""Running and swapping modules inside someone else's model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
@@ -9,6 +10,20 @@ from torch import nn
 from kanops.nn.spline import KANLinear
 
 Model = TypeVar("Model", bound=nn.Module)
+
+
+@contextmanager
+def undisturbed(model: nn.Module) -> Iterator[None]:
+    """Runs the model in eval mode, then restores its modes and whatever its forward cached."""
+    before = [(module, dict(vars(module))) for module in model.modules()]
+    try:
+        for module, _ in before:
+            module.training = False
+        yield
+    finally:
+        for module, attributes in before:
+            vars(module).clear()
+            vars(module).update(attributes)
 
 
 def swap(model: nn.Module, replacements: dict[nn.Module, nn.Module]) -> None:

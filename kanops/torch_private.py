@@ -34,7 +34,6 @@ is_legacy_batched = _find("torch._C._functorch.is_legacy_batchedtensor")
 
 # The fallbacks are right, and slower.
 jit_tracing = _find("torch._C._get_tracing_state", torch.jit.is_tracing)
-autocast_may_be_on = _find("torch._C._is_any_autocast_enabled", lambda: True)
 _will_run = _find("torch._C._will_engine_execute_node", lambda node: True)
 _current_pass = _find("torch._C._current_graph_task_id", object)
 
@@ -89,12 +88,29 @@ def teach_flop_counters(formulas: dict[Any, Callable[..., int]]) -> None:
 
 
 def has_hooks(module: nn.Module) -> bool:
+    """Any that a call on plain rows would notice."""
+    before = module._forward_pre_hooks.values()
     return bool(
         module._forward_hooks
-        or module._forward_pre_hooks
+        or (before and not all(hasattr(hook, "leaves_rows_alone") for hook in before))
         or module._backward_hooks
         or module._backward_pre_hooks
     )
+
+
+def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
+    return [
+        table
+        for name, table in vars(module).items()
+        if "_hooks" in name and isinstance(table, dict)
+    ]
+
+
+def copy_call_hooks(source: nn.Module, target: nn.Module) -> None:
+    for name, table in vars(source).items():
+        if name.startswith(("_forward_", "_backward_")) and isinstance(table, dict):
+            vars(target)[name].update(table)
+    target._is_full_backward_hook = source._is_full_backward_hook
 
 
 def is_batch_norm(module: nn.Module) -> bool:
@@ -108,6 +124,10 @@ def members(module: nn.Module, names: tuple[str, ...]) -> list[Any]:
         parameters[n] if n in parameters else buffers[n] if n in buffers else getattr(module, n)
         for n in names
     ]
+
+
+def buffer(module: nn.Module, name: str) -> Tensor | None:
+    return module._buffers.get(name)
 
 
 def child(module: nn.Module, name: str) -> nn.Module | None:

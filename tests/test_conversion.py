@@ -1,6 +1,8 @@
 """Against the real neuralforecast and pykan, and against stand-ins for libraries not on PyPI."""
 
 import copy
+import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from torch.nn import functional
 
 import kanops
 from kanops.edges import WAVELETS
+from kanops.nn.base import EdgeLayer
 
 neuralforecast = pytest.importorskip("neuralforecast")
 pykan = pytest.importorskip("kan")
@@ -78,6 +81,10 @@ PEERS = {
     ),
     "pykan-layer": lambda: pykan.KANLayer(5, 3),
     "pykan": pykan_network,
+    "pykan-products": lambda: pykan.KAN([5, [1, 2], 3], auto_save=False),
+    "pykan-arities": lambda: pykan.KAN(
+        [5, [0, 2], 3], mult_arity=[[], [3, 2], []], auto_save=False
+    ),
     **{
         name: lambda name=name: rmok.WaveKANLayer(5, 3, name, with_bn=name != "dog")
         for name in WAVELETS
@@ -145,8 +152,6 @@ def test_refusals_name_the_layer_and_the_cause():
         kanops.convert(Altered(5, 3))
     with pytest.raises(ValueError, match="spline_order must be from 1 to 5"):
         kanops.convert(efficient.KANLinear(5, 3, spline_order=6))
-    with pytest.raises(ValueError, match="multiplication"):
-        kanops.convert(pykan.KAN([2, [1, 1], 1], auto_save=False))
     network = pykan_network()
     network.symbolic_fun[0].mask.data[0, 0] = 1
     with pytest.raises(ValueError, match="symbolic edges"):
@@ -197,6 +202,54 @@ def test_accelerate_through_neuralforecast(kind, options, layers, tmp_path, monk
         runner.fit(frame)
         forecasts.append(runner.predict()[kind.__name__])
     np.testing.assert_allclose(*forecasts, atol=1e-4)
+    runner.save("saved")
+    loaded = neuralforecast.NeuralForecast.load("saved")
+    np.testing.assert_allclose(loaded.predict()[kind.__name__], forecasts[1], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in PEERS if not name.startswith("pykan")])
+def test_accelerate_keeps_parameters_and_both_kinds_of_checkpoint(name):
+    host, other, x = (
+        scramble(PEERS[name]()).eval(),
+        scramble(PEERS[name]()).eval(),
+        torch.randn(9, 5),
+    )
+    parameters, keys, dy = list(host.parameters()), list(host.state_dict()), torch.randn(9, 3)
+    expected, before = host(x), copy.deepcopy(host.state_dict())
+    assert isinstance(kanops.accelerate(host), EdgeLayer) and list(host.state_dict()) == keys
+    assert all(a is b for a, b in zip(host.parameters(), parameters, strict=True))
+    close = partial(torch.testing.assert_close, rtol=1e-3, atol=1e-3)
+    host.load_state_dict(kanops.convert(other).state_dict())
+    close(host(x), other(x))
+    host.load_state_dict(before)
+    close(pickle.loads(pickle.dumps(host))(x), expected)
+    close(
+        sum(t.sum(-1) if t.dim() > 1 else t for t in (host._edge_values(x), host._offset())),
+        expected,
+    )
+    host(x).backward(dy)
+    assert sum(p.grad is not None for p in parameters) >= len(keys) // 4
+
+
+def test_a_pykan_network_is_left_and_its_copy_has_the_old_keys_and_grids():
+    model, x = nn.Sequential(pykan_network()), torch.randn(99, 5) / 2
+    with pytest.warns(UserWarning, match=r"left 0 as it is.*kanops\.convert"):
+        kanops.accelerate(model)
+    ours = kanops.convert(model[0])
+    assert isinstance(ours, nn.Sequential) and "1.spline_weight" in ours.state_dict()
+    ours.refine(10), ours.update_grid(x)
+    assert ours.grid_size == 10
+    torch.testing.assert_close(ours(x), model(x), rtol=0, atol=0.02)
+
+
+def test_efficient_kans_other_members():
+    peer, ours, x = trained_efficient_kan(), kanops.KANLinear(5, 3), torch.randn(400, 5)
+    ours.load_state_dict(peer.state_dict())
+    values = torch.einsum("rib,oib->rio", peer.b_splines(x), wanted := torch.randn(3, 5, 8))
+    torch.testing.assert_close(ours.b_splines(x), peer.b_splines(x))
+    torch.testing.assert_close(ours.scaled_spline_weight, peer.scaled_spline_weight)
+    torch.testing.assert_close(ours.curve2coeff(x, values), wanted, rtol=0, atol=1e-3)
+    assert (kanops.KAN([1, 1], 7, 2).grid_size, kanops.KAN([1, 1], 7, 2).spline_order) == (7, 2)
 
 
 def test_replace_linear_in_a_transformer():

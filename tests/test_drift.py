@@ -25,7 +25,8 @@ def test_changes_concepts_and_formulas(seed):
     np.testing.assert_allclose(found.changes, [800, 1600], atol=found.window / 4)
     assert found.concepts == [0, 1, 0]
     for formulas, slope in zip(found.formulas, (0.7, -0.6), strict=True):
-        rule = sympy.sympify(formulas["0"]).subs("x2", 0)
+        rule = sympy.sympify(formulas["0"])
+        assert rule.diff("x1").is_number and len(rule.free_symbols) == 1, rule
         assert float(rule.subs("x1", 1) - rule.subs("x1", -1)) / 2 == pytest.approx(slope, abs=0.1)
 
 

@@ -1,8 +1,6 @@
 import copy
 import io
 import pickle
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +15,6 @@ from kanops.interpret import Function, formula, prune, symbolize, views
 from kanops.interpret.curvefit import fit_curves
 from kanops.interpret.library import LIBRARY, resolve
 
-discover = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "formula.py"))["discover"]
 F64 = {"dtype": torch.float64}
 
 
@@ -56,6 +53,26 @@ def test_importance_comes_from_the_given_data():
     torch.testing.assert_close(
         (found.edges[""][0], found.inputs, found.nodes[""][0]), (expected, expected, expected[0])
     )
+
+
+def test_the_sparsity_penalty_has_its_true_gradient():
+    model, x = kanops.KAN([2, 3, 1], **F64), torch.rand(20, 2, **F64)
+    weight = model.layers[0].base_weight
+    assert torch.autograd.gradcheck(lambda _: interpret.l1_entropy_penalty(model, x), weight)
+
+
+def test_multiplication_nodes_are_pruned_whole_and_plotted():
+    model, x = scramble(kanops.KAN([2, [2, 2], 1], mult_arity=3, bias=True)), torch.randn(99, 2)
+    assert model.layers[0].out_features == 8
+    for parameter in (model.layers[2].base_weight, model.layers[2].spline_weight):
+        parameter.data[:, 1:3] = 0
+    before = model(x)
+    prune(model, x, by="node")
+    fresh = kanops.KAN([2, [2, 2], 1], mult_arity=3, bias=True)
+    fresh.load_state_dict(model.state_dict())
+    assert fresh.layers[1].arities.tolist() == [1, 3]
+    torch.testing.assert_close(fresh(x), before, rtol=1e-4, atol=1e-4)
+    assert "×" in [text.get_text() for text in interpret.plot(model, x).axes[0].texts]
 
 
 def test_penalties():
@@ -163,6 +180,7 @@ SMALL = {
     **{name: EVERY[name] for name in (*FAMILIES[:-1], "batch-norm", "groups")},
     "mixture": lambda: make("mixture", 3, 1),
     "mixture-top1": lambda: make("mixture-top1", 3, 2),
+    "products": lambda: scramble(kanops.KAN([3, [1, 1], 1])),
     "rmok": lambda: models.RMoK(4, 2, 2),
     "mmk": lambda: models.MMK(2, 1, 1, hidden=[2], experts=["taylor", "jacobi"]),
     "itfkan": lambda: models.ITFKAN(4, 1, 1, width=1, patch=2, stride=2, frequencies=[1]),
@@ -193,7 +211,7 @@ def test_a_planted_autoregression_is_recovered():
     rows = torch.stack(values).unfold(0, 4, 1).flip(1)
     model = kanops.KAN([3, 1], grid_eps=1, bias=True, **F64)
     model.update_grid(rows[:, 1:])
-    discover.__globals__["fit"](model, rows[:, 1:], rows[:, :1])
+    kanops.fit(model, rows[:, 1:], rows[:, :1], steps=5, validation=0)
     prune(model, rows[:, 1:], 0.05)
     symbolic = symbolize(model, rows[:, 1:])
     assert symbolic.report.functions == {"sin": 1, "x": 1} and symbolic.report.dead == 1

@@ -78,6 +78,13 @@ def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) ->
     return on_grid(numbers, time, codes, ids, timeline, options, notes)
 
 
+def read_numbers(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    """The columns of numbers of a table whose rows need no time or order."""
+    table = _table(source, options, notes)
+    semicolons = any("separated by ';'" in note for note in notes)
+    return _targets(table, numeric_columns(table, options, notes, semicolons), notes)
+
+
 def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         path = Path(source)

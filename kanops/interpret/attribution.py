@@ -1,18 +1,16 @@
 """Edge curves, how much each edge matters, and penalties that make few of them matter."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
 from kanops.backends.checks import check_input
-from kanops.conversion import undisturbed
-from kanops.edges import Kind
 from kanops.interpret import tracing
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
 from kanops.nn.spline import entropy
+from kanops.surgery import undisturbed
 
 
 def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,6 +21,7 @@ def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:
     if not isinstance(layer, EdgeLayer):
         raise TypeError(f"curves takes one kanops layer, got {type(layer).__name__}")
     check_input(x, layer._all_edges().weight, layer.input_shape)
+    layer._require_curves()
     return layer._edge_values(x), layer._offset()
 
 
@@ -52,12 +51,13 @@ class Importance:
     inputs: Tensor  # like one sample: how far one standard deviation of it moves the outputs
 
 
-def node_scores(model: nn.Module, edges: dict[EdgeLayer, Tensor]) -> dict[EdgeLayer, Tensor]:
-    nodes = {layer: scores.amax(-1) for layer, scores in edges.items()}
-    for chain in tracing.chains(model):
-        for layer, following in pairwise(chain):
-            nodes[layer] = torch.minimum(nodes[layer], edges[following].amax(-2))
-    return nodes
+def linked_scores(link: tracing.Link, edges: dict[EdgeLayer, Tensor]) -> Tensor:
+    """For each input of the following layer: its strongest edge in or, if less, out."""
+    entering, leaving = edges[link.layer].amax(-1), edges[link.following].amax(-2)
+    owners = link.owners().expand_as(entering)
+    return torch.minimum(
+        torch.zeros_like(leaving).scatter_reduce(-1, owners, entering, "amax"), leaving
+    )
 
 
 def input_importance(model: nn.Module, x: Data, probes: int = 16) -> Tensor:
@@ -85,7 +85,9 @@ def importance(model: nn.Module, x: Data) -> Importance:
     """How much each edge, node and input matters on x: the model's input, or a tuple of them."""
     layers, inputs = tracing.edge_layers(model), tracing.layer_inputs(model, x)
     edges = {layer: edge_moments(layer, inputs.get(name))[1] for name, layer in layers.items()}
-    nodes = node_scores(model, edges)
+    nodes = {layer: scores.amax(-1) for layer, scores in edges.items()}
+    for link in tracing.links(model, x):
+        nodes[link.layer] = linked_scores(link, edges)[..., link.owners()]
     return Importance(
         {name: edges[layer] for name, layer in layers.items()},
         {name: nodes[layer] for name, layer in layers.items()},
@@ -93,16 +95,10 @@ def importance(model: nn.Module, x: Data) -> Importance:
     )
 
 
-def coefficient_norms(layer: EdgeLayer) -> Tensor:
-    """iTFKAN's size of an edge: the mean square of its coefficients."""
-    edges = layer._edges()
-    return edges.weight.square() if edges.kind == Kind.WAVELET else edges.weight.square().mean(-1)
-
-
 def l2_penalty(model: nn.Module) -> Tensor:
     """iTFKAN's sparsity penalty: the sum over all edges of their coefficients' mean square."""
     return torch.stack(
-        [coefficient_norms(m).sum() for m in tracing.edge_layers(model).values()]
+        [m._coefficient_norms().sum() for m in tracing.edge_layers(model).values()]
     ).sum()
 
 
@@ -114,7 +110,7 @@ def l1_entropy_penalty(
     It holds rows x in x out values for the backward pass, so give it a small batch.
     """
     layers, terms = tracing.edge_layers(model), []
-    for name, rows in tracing.layer_inputs(model, x).items():
+    for name, rows in tracing.layer_inputs(model, x, differentiable=True).items():
         if len(rows):
             size = layers[name]._edge_values(rows).abs().mean(0)
             terms.append(l1 * size.sum() + entropy_weight * entropy(size))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kanops.interpret import tidy
 from kanops.interpret.library import Function
 from kanops.solving import solve_gram
 
@@ -111,11 +112,13 @@ def fit_curves(
     library: Sequence[Function],
     min_r2: float = 0.0,
     rounds: int = 8,
+    noise: Tensor | None = None,
 ) -> Fits:
     """`curves` and `weights` are (curves, points), at even points from `low` to `high`.
 
     Of the fits that reach `min_r2`, the best balance of residual and complexity wins. If none
-    does, the closest wins.
+    does, the closest wins. `noise` is how far each curve may be from the truth; no complexity and
+    no ugly constant is spent on less than that.
     """
     t = torch.linspace(-1, 1, curves.shape[1], dtype=torch.float64)
     curves, weights, low, high = (v.detach().cpu().double() for v in (curves, weights, low, high))
@@ -124,14 +127,17 @@ def fit_curves(
     spread = (weights * _centred(curves, weights).square()).sum(1).sqrt().clamp(min=1e-300)
     y = _centred(curves, weights) / spread.unsqueeze(1)
 
+    floor = torch.full_like(mean, _PERFECT)
+    if noise is not None:
+        floor = floor + (noise.detach().cpu().double() / spread).square().clamp(max=0.5)
     cost, left = torch.full_like(mean, math.inf), torch.ones_like(mean)
     chosen, best = torch.zeros(len(y), dtype=torch.int64), y.new_zeros(len(y), 4)
     for number, function in enumerate(library):
-        beatable = (cost > math.log(_PERFECT) + function.complexity).nonzero().squeeze(1)
+        beatable = (cost > floor.log() + function.complexity).nonzero().squeeze(1)
         for which in beatable.split(_CHUNK) if len(beatable) else ():
             found, residual = _fit_one(function, t, y[which], weights[which], rounds)
-            balance = (residual + _PERFECT).log() + function.complexity
-            price = torch.where(1 - residual < min_r2, 100 + residual, balance)
+            balance = (residual + floor[which]).log() + function.complexity
+            price = torch.where(1 - residual + floor[which] < min_r2, 100 + residual, balance)
             won = price < cost[which]
             which = which[won]
             cost[which], left[which], best[which], chosen[which] = (
@@ -148,18 +154,12 @@ def fit_curves(
         best[:, 2] * spread,
         best[:, 3] * spread + mean,
     ]
-    return Fits(chosen, torch.stack(coefficients, 1), 1 - left)
-
-
-def describe(function: Function, coefficients: Sequence[float], variable: str = "x") -> str:
-    """One fit as short plain text."""
-    a, b, c, d = coefficients
-    if function.name == "x":
-        return f"{c * a:.3g}·{variable} {c * b + d:+.3g}".replace(" +", " + ").replace(" -", " − ")
-    inner = f"({a:.3g}·{variable} {b:+.3g})"
-    body = (
-        function.name.replace("x", inner)
-        if "^" in function.name or "/" in function.name
-        else function.name + inner
-    )
-    return f"{c:.3g}·{body} {d:+.3g}".replace("·1/", "/").replace(" +", " + ").replace(" -", " − ")
+    found, x = torch.stack(coefficients, 1), torch.lerp(low[:, None], high[:, None], (t + 1) / 2)
+    slack = spread.square() * (0.02 * left + floor / 4)
+    for number in chosen[left.isfinite()].unique().tolist():
+        own = (chosen == number) & left.isfinite()
+        found[own], error = tidy.tidied(
+            library[number], found[own], x[own], curves[own], weights[own], slack[own]
+        )
+        left[own] = error / spread[own].square()
+    return Fits(chosen, found, 1 - left.nan_to_num(math.inf, math.inf))

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import nn
 
-from kanops.conversion import undisturbed
 from kanops.interpret import tracing, views
 from kanops.interpret.attribution import input_importance
 from kanops.interpret.tracing import Data
+from kanops.surgery import undisturbed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +19,7 @@ _MOST_LAYERS, _MOST_EDGES = 4, 16
 
 def _network(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] | None) -> None:
     layers = list(views.layer_curves(model, x).values())[:_MOST_LAYERS]
+    products = views.products_after(model)
     figure.set_size_inches(10, 2.4 * len(layers) + 0.6)
     axes = figure.add_subplot(xlim=(0, 1), ylim=(-0.15, len(layers) + 0.1))
     axes.set_axis_off()
@@ -27,10 +28,26 @@ def _network(figure: "Figure", model: nn.Module, x: Data, names: Sequence[str] |
         outputs, inputs = strength.shape
         top = strength.flatten().argsort(descending=True)[:_MOST_EDGES].tolist()
         edges = sorted((e % inputs, e // inputs) for e in top if strength.flatten()[e] > 0)
+        # The factors of a product meet in one node.
+        owners = (
+            products[layer.name].owners().tolist() if layer.name in products else range(outputs)
+        )
+        outputs = owners[-1] + 1
+        for node in {n for n in owners if owners.count(n) > 1}:
+            axes.text(
+                (node + 0.5) / outputs,
+                level + 1,
+                "×",
+                color="w",
+                ha="center",
+                va="center",
+                zorder=4,
+            )
+            axes.scatter((node + 0.5) / outputs, level + 1, 120, "k", zorder=3)
         for place, (i, o) in enumerate(edges):
             centre, half = (place + 0.5) / len(edges), min(0.05, 0.45 / len(edges))
             alpha, curve = 0.15 + 0.85 * float(strength[o, i]), layer.curve(o, i)
-            along = [(i + 0.5) / inputs, centre, centre, (o + 0.5) / outputs]
+            along = [(i + 0.5) / inputs, centre, centre, (owners[o] + 0.5) / outputs]
             axes.plot(along, [level + h for h in (0, 0.35, 0.65, 1)], "k", alpha=alpha, linewidth=1)
             inset = axes.inset_axes(
                 (centre - half, level + 0.35, 2 * half, 0.3),

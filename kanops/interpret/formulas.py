@@ -3,38 +3,67 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from kanops.conversion import undisturbed
 from kanops.interpret.symbolic import SymbolicLayer, SymbolicReport, Terms
 from kanops.nn.base import EdgeLayer
 from kanops.nn.mixture import MixtureOfKAN
+from kanops.surgery import undisturbed
 
 if TYPE_CHECKING:
     from kanops.interpret.shadow import Shadows
 
 
-class Formulas(list[Any]):
-    """One SymPy expression for each output. `symbols` are the inputs, in order."""
+class Candidate(NamedTuple):
+    expression: Any
+    error: float  # the RMS error, over the target's standard deviation
+    size: float  # about its operations and decimals
 
-    def __init__(self, expressions: Sequence[Any], symbols: Sequence[Any]) -> None:
+
+def symbols_for(names: Sequence[str] | None, count: int) -> list[Any]:
+    import sympy
+
+    names = [f"x{n}" for n in range(count)] if names is None else list(names)
+    if not len(set(names)) == len(names) == count:
+        raise ValueError(f"names must be {count} different names, got {names}")
+    return [sympy.Symbol(name) for name in names]
+
+
+class Formulas(list[Any]):
+    """One SymPy expression for each output.
+
+    Attributes:
+        symbols: The inputs, in order.
+        errors: If data were given, each expression's RMS error over its target's spread.
+        candidates: From `discover`: each expression that it weighed, with its error and size.
+        fits: From `discover`: False if it found nothing good.
+    """
+
+    errors: list[float] | None = None
+    candidates: Sequence[Candidate] = ()
+    fits = True
+
+    def __init__(
+        self, expressions: Sequence[Any], symbols: Sequence[Any], errors: list[float] | None = None
+    ) -> None:
         super().__init__(expressions)
-        self.symbols = list(symbols)
+        self.symbols, self.errors = list(symbols), errors
 
     def rounded(self, digits: int = 3) -> "Formulas":
-        """For reading: constants cut to `digits` significant digits."""
+        """For reading: constants cut to `digits` significant digits. It has no `errors`."""
         import sympy
 
-        short = [
-            e.xreplace(
-                {c: sympy.Float(f"{float(c):.{digits}g}", digits) for c in e.atoms(sympy.Float)}
+        def short(constant: Any) -> Any:
+            text = f"{float(constant):.{digits}g}"
+            return (
+                sympy.Integer(text) if text.lstrip("-").isdecimal() else sympy.Float(text, digits)
             )
-            for e in self
-        ]
-        return Formulas(short, self.symbols)
+
+        cut = [e.xreplace({c: short(c) for c in e.atoms(sympy.Float)}) for e in self]
+        return Formulas(cut, self.symbols)
 
     def latex(self, digits: int = 3) -> list[str]:
         import sympy
@@ -170,38 +199,75 @@ def _describe_modules(shadows: "Shadows", model: nn.Module) -> list[Any]:
 
 @torch.no_grad()
 def formula(
-    symbolic: nn.Module, names: Sequence[str] | None = None, outputs: Sequence[int] | None = None
+    symbolic: nn.Module,
+    names: Sequence[str] | None = None,
+    outputs: Sequence[int] | None = None,
+    *,
+    x: Tensor | None = None,
+    y: Tensor | None = None,
 ) -> Formulas:
     """What a module from `symbolize` computes in eval mode, with all that surrounds its layers.
 
-    Inputs and outputs are numbered through one flattened sample; `outputs` picks some of them. A
+    Inputs and outputs are numbered through one flattened sample. A
     numeric edge appears as a function phi_<layer>_<output>_<input> that `sympy.lambdify` can
     evaluate. Other arguments, such as CycleKAN's `start`, are held at the last sample's values.
-    """
-    import sympy
 
+    Args:
+        symbolic: What `symbolize` returned, trained further or not.
+        names: Of the inputs; by default x0, x1, ...
+        outputs: The numbers of those wanted; by default all.
+        x: Samples, on which the formulas are then simplified as a whole: constants are merged and
+            refitted, and dropped or snapped where the error allows. `errors` gives what is left.
+        y: Their targets, in the output's shape; by default the module's own outputs.
+    """
     from kanops.interpret.shadow import Shadows
 
     report = getattr(symbolic, "report", None)
     if not isinstance(report, SymbolicReport):
         raise TypeError("formula takes the module that kanops.interpret.symbolize returned")
-    x, *rest = report.example
-    x = x.to(next(symbolic.parameters()))
-    names = [f"x{n}" for n in range(x.numel())] if names is None else list(names)
-    if not len(set(names)) == len(names) == x.numel():
-        raise ValueError(f"names must be {x.numel()} different names, got {names}")
-    symbols = [sympy.Symbol(name) for name in names]
+    if x is None and y is not None:
+        raise ValueError("y needs its x")
+    sample, *rest = report.example
+    sample = sample.to(next(symbolic.parameters()))
+    symbols = symbols_for(names, sample.numel())
 
     shadows = Shadows()
-    shadows.of[x] = shadows.nodes(x.shape, symbols.__getitem__)
+    shadows.of[sample] = shadows.nodes(sample.shape, symbols.__getitem__)
     hooks = _describe_modules(shadows, symbolic)
     try:
         with undisturbed(symbolic), shadows:
-            y = symbolic(x, *(argument.to(x.device) for argument in rest))
+            result = symbolic(sample, *(argument.to(sample.device) for argument in rest))
     finally:
         for hook in hooks:
             hook.remove()
-    nodes = shadows.shadow(y).flatten()
-    return Formulas(
-        shadows.expressions(nodes if outputs is None else nodes[list(outputs)]), symbols
+    nodes, wanted = (
+        shadows.shadow(result).flatten(),
+        slice(None) if outputs is None else list(outputs),
     )
+    exact = Formulas(shadows.expressions(nodes[wanted]), symbols)
+    if x is None:
+        return exact
+    with undisturbed(symbolic):
+        own = symbolic(
+            x, *(argument.to(x.device).expand(len(x), *argument.shape[1:]) for argument in rest)
+        )
+    if y is not None and y.shape != own.shape:
+        raise ValueError(
+            f"y must have the output's shape, {tuple(own.shape)}; got {tuple(y.shape)}"
+        )
+    targets = (own if y is None else y).reshape(len(x), -1)[:, wanted]
+    return _simplified(exact, x.flatten(1), targets, 1e-7 if y is None else 1e-14)
+
+
+def _simplified(exact: Formulas, x: Tensor, targets: Tensor, floor: float) -> Formulas:
+    from kanops.interpret.search.results import simplified
+
+    rows, columns = (t.detach().double().cpu().numpy() for t in (x, targets.T))
+    try:
+        found = [
+            simplified(e, exact.symbols, rows, y, floor)
+            for e, y in zip(exact, columns, strict=True)
+        ]
+    except ValueError as error:
+        raise ValueError(f"{error}; leave out x, or symbolize with min_r2=0") from error
+    return Formulas([c.expression for c in found], exact.symbols, [c.error for c in found])

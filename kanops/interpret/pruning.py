@@ -1,15 +1,13 @@
 """Removing edges and nodes."""
 
-from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from kanops.interpret import tracing
-from kanops.interpret.attribution import coefficient_norms, edge_moments, node_scores
+from kanops.interpret.attribution import edge_moments, linked_scores
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
 
@@ -57,7 +55,7 @@ def prune(
     training, saving and loading. Their mean value on x moves into the layer's bias; in a layer
     without one, the score is the root mean square instead, so that a constant edge survives.
 
-    `by="node"` removes the hidden nodes of a `KAN` or an `nn.Sequential` that have no edge in, or
+    `by="node"` removes the nodes between layers that feed each other, if they have no edge in, or
     none out, above the threshold. The layers shrink and get new parameters: make a new optimiser.
     """
     if by not in ("edge", "node") or score not in ("data", "coefficients"):
@@ -70,15 +68,16 @@ def prune(
     totals = {name: live_edges(layer).numel() for name, layer in layers.items()}
     means, scores = {}, {}
     for name, layer in layers.items():
+        layer._require_stored("prune", *(layer.AXES if by == "node" else ["bias"]))
         means[layer], spread = edge_moments(layer, inputs.get(name))
         on_data = spread if _has_bias(layer) else torch.hypot(spread, means[layer])
-        scores[layer] = on_data if score == "data" else coefficient_norms(layer)
+        scores[layer] = on_data if score == "data" else layer._coefficient_norms()
 
     if by == "edge":
         for layer in layers.values():
             _cut(layer, scores[layer] < threshold, means[layer])
     else:
-        _remove_nodes(model, scores, means, threshold)
+        _remove_nodes(tracing.links(model, x), scores, means, threshold)
     left = {name: int(live_edges(layer).sum()) for name, layer in layers.items()}
     return PruningTable([PrunedLayer(n, totals[n] - left[n], left[n], totals[n]) for n in layers])
 
@@ -103,33 +102,30 @@ def _cut(layer: EdgeLayer, gone: Tensor, means: Tensor) -> None:
 
 
 def _remove_nodes(
-    model: nn.Module,
+    links: list[tracing.Link],
     scores: dict[EdgeLayer, Tensor],
     means: dict[EdgeLayer, Tensor],
     threshold: float,
 ) -> None:
-    uses = Counter(m for _, m in model.named_modules(remove_duplicate=False))
-    pairs = [
-        p
-        for chain in tracing.chains(model)
-        for p in pairwise(chain)
-        if uses[p[0]] == uses[p[1]] == 1
+    links = [
+        link for link in links if link.layer._can_shrink("o") and link.following._can_shrink("i")
     ]
-    if not pairs:
+    if not links:
         raise ValueError(
-            "by='node' needs layers that feed each other in a KAN or an nn.Sequential, and this "
-            "model has none; use by='edge'"
+            "by='node' needs a layer whose outputs go straight into another and nowhere else, "
+            "and this model has none; use by='edge'"
         )
-    nodes, kept = node_scores(model, scores), {}
-    for layer, following in pairs:
-        strength = nodes[layer]
+    kept = {}
+    for link in links:
+        strength, following = linked_scores(link, scores), link.following
         if not _has_bias(following):  # a silent node may still feed it a constant
-            offsets = means[following].abs().amax(-2)
-            strength = torch.maximum(strength, offsets)
-        strength = strength.view(-1, layer.out_features).amax(0)
-        kept[layer] = (strength >= threshold) | (strength == strength.max())
-        _cut(following, ~kept[layer].expand(following.edge_shape), means[following])
-    for layer, following in pairs:
-        layer.edge_mask = live_edges(layer).to(means[layer].dtype)
-        layer._keep_nodes("o", kept[layer].nonzero().squeeze(1))
-        following._keep_nodes("i", kept[layer].nonzero().squeeze(1))
+            strength = torch.maximum(strength, means[following].abs().amax(-2))
+        strength = strength.view(-1, following.in_features).amax(0)
+        kept[link] = (strength >= threshold) | (strength == strength.max())
+        _cut(following, ~kept[link].expand(following.edge_shape), means[following])
+    for link, nodes in kept.items():
+        link.layer.edge_mask = live_edges(link.layer).to(means[link.layer].dtype)
+        link.layer._keep_nodes("o", nodes[link.owners()].nonzero().squeeze(1))
+        link.following._keep_nodes("i", nodes.nonzero().squeeze(1))
+        if link.products is not None:
+            link.products.keep_nodes(nodes)

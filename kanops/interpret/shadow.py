@@ -4,6 +4,7 @@ Each tensor that depends on the input gets a shadow: an integer tensor of its sh
 lazy expressions. An operation that only moves data is simply run on the shadows.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,11 +17,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from kanops.interpret.calls import call
+from kanops.interpret.constants import recognised
 from kanops.torch_private import tree_leaves, tree_map
 
 _MOVES = {
     "alias", "cat", "clone", "detach", "expand", "flip", "index", "index_select", "permute",
-    "repeat", "replication_pad1d", "select", "slice", "split", "split_with_sizes", "squeeze",
+    "repeat", "select", "slice", "split", "split_with_sizes", "squeeze",
+    *(f"{mode}_pad{n}d" for mode in ("replication", "reflection") for n in (1, 2, 3)),
     "stack", "t", "transpose", "unbind", "unfold", "unsqueeze",
 }  # fmt: skip
 
@@ -46,7 +49,12 @@ _POINTWISE: dict[str, Callable[..., Any]] = {
 
 
 def number(value: float) -> Any:
-    return sympy.Integer(int(value)) if float(value).is_integer() else sympy.Float(value, 17)
+    """A constant that was snapped, and is still so to the last bit of its dtype, is written so."""
+    if float(value).is_integer():
+        return sympy.Integer(int(value))
+    single = ctypes.c_float(value).value == value
+    nice = recognised(value, 6e-8 if single else 1e-15)
+    return sympy.Float(value, 17) if nice is None else nice.expression()
 
 
 def dot(weights: Sequence[float], expressions: Sequence[Any]) -> Any:

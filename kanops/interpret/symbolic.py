@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,16 +10,21 @@ import torch
 from torch import Tensor, nn
 
 from kanops.backends.checks import check_input
-from kanops.conversion import undisturbed
 from kanops.interpret import tracing
 from kanops.interpret.curvefit import fit_curves
 from kanops.interpret.library import Function, resolve
+from kanops.interpret.tidy import snapped
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
-from kanops.surgery import swap
+from kanops.surgery import swap, undisturbed
 
 _POINTS = 48
 _DEAD = 1e-6  # an edge this much flatter than the layer's liveliest is a constant
+_NEGLIGIBLE = 1e-4  # of a node's spread
+_FREEDOM = 16  # noise moves a fitted curve by about sqrt(this / rows) of the residuals
+
+# A layer's name in `named_modules()`, and then [group,] output and input.
+Edge = tuple[str, int, int] | tuple[str, int, int, int]
 
 
 class Sampled(NamedTuple):
@@ -32,6 +37,7 @@ class Sampled(NamedTuple):
 
 @torch.no_grad()
 def sample_curves(layer: EdgeLayer, rows: Tensor, points: int = _POINTS) -> Sampled:
+    layer._require_curves()
     low, high = rows.aminmax(dim=0)
     fractions = torch.linspace(0, 1, points).to(rows).view(-1, *[1] * low.dim())
     x = torch.lerp(low, high, fractions)
@@ -116,36 +122,84 @@ class SymbolicReport:
         return "\n".join(lines)
 
 
+def checked_edge(layers: dict[str, EdgeLayer], edge: Edge) -> tuple[str, int]:
+    """The layer's name, and the edge's place among its flattened edges."""
+    name, *place = edge
+    if name not in layers:
+        raise ValueError(f"there is no kanops layer {name!r}; there are {list(layers)}")
+    shape, number = layers[name].edge_shape, 0
+    if len(place) != len(shape) or not all(
+        0 <= int(n) < size for n, size in zip(place, shape, strict=True)
+    ):
+        raise ValueError(f"the edges of {name!r} have shape {shape}, so there is no edge {place}")
+    for n, size in zip(place, shape, strict=True):
+        number = number * size + int(n)
+    return str(name), number
+
+
+def _live(spread: Tensor, noise: Tensor) -> Tensor:
+    """All but each node's weakest edges, which together vary less than its noise."""
+    ordered, order = spread.sort(-1)
+    matters = ordered.square().cumsum(-1).sqrt() > noise
+    return matters.gather(-1, order.argsort(-1)) & (spread > _DEAD * spread.max())
+
+
 def _symbolic_layer(
-    layer: EdgeLayer, rows: Tensor | None, library: list[Function], min_r2: float
+    layer: EdgeLayer,
+    rows: Tensor | None,
+    library: list[Function],
+    min_r2: float,
+    noise_share: float,
+    fixed: dict[int, Function | None],
 ) -> SymbolicLayer:
     bias = layer._offset().detach()
     if rows is None or not len(rows):  # no data reached it, so nothing says what would fit
-        live = bias.new_ones(layer.edge_shape) if layer.edge_mask is None else layer.edge_mask
-        return SymbolicLayer(layer, [], bias, _numeric_part(layer, live))
+        if fixed:
+            raise ValueError("none of x reaches a layer in which an edge is fixed")
+        mask = bias.new_ones(layer.edge_shape) if layer.edge_mask is None else layer.edge_mask
+        return SymbolicLayer(layer, [], bias, _numeric_part(layer, mask))
     x, values, density = sample_curves(layer, rows)
-    curves = values.flatten(1).T
-    edge = torch.arange(len(curves), device=curves.device)
+    edge = torch.arange(values[0].numel(), device=x.device)
     target = edge // layer.in_features
     source = target // layer.out_features * layer.in_features + edge % layer.in_features
-    spread = curves.std(1)
-    live = spread > _DEAD * spread.max()
-    low, high = x[0].flatten()[source[live]], x[-1].flatten()[source[live]]
-    fits = fit_curves(curves[live], density.flatten(1).T[source[live]], low, high, library, min_r2)
-    function, good = fits.function.to(edge.device), (fits.r2 >= min_r2).to(edge.device)
-    coefficients = fits.coefficients.to(curves)
+    curves, weights = values.flatten(1).T, (density / density.sum(0)).flatten(1).T[source]
+    constants = (weights * curves).sum(1)
+    spread = (weights * (curves - constants.unsqueeze(1)).square()).sum(1).sqrt()
+    by_node = spread.view(-1, layer.in_features)
+    node_noise = noise_share * by_node.norm(dim=1, keepdim=True)
+    noise = (node_noise / (by_node > 0).sum(1, keepdim=True).clamp(min=1).sqrt())[target, 0]
 
-    constants = torch.where(live, 0, curves.mean(1))
-    constants[edge[live][good]] = coefficients[good, 3]
-    terms = []
-    for number in function[good].unique().tolist():
-        own = good & (function == number)
-        terms.append(
-            Terms(library[number], source[live][own], target[live][own], coefficients[own, :3])
+    free = _live(by_node, node_noise).flatten()
+    free[list(fixed)] = False
+    constants[[n for n, function in fixed.items() if function is None]] = 0
+    groups = [(edge[free], library, min_r2)]
+    groups += [
+        (edge[n : n + 1], [function], -math.inf) for n, function in fixed.items() if function
+    ]
+    terms, mask = [], torch.zeros_like(spread)
+    for own, functions, least in groups:
+        ends = x[0].flatten()[source[own]], x[-1].flatten()[source[own]]
+        fits = fit_curves(curves[own], weights[own], *ends, functions, least, noise=noise[own])
+        function, r2, coefficients = (
+            fits.function.to(x.device),
+            fits.r2.to(x),
+            fits.coefficients.to(x),
         )
-    mask = torch.zeros_like(spread).index_fill_(0, edge[live][~good], 1).view(layer.edge_shape)
-    bias = bias + constants.view(layer.edge_shape).sum(-1)
-    return SymbolicLayer(layer, terms, bias, _numeric_part(layer, mask))
+        good = r2.isfinite() & (r2 + (noise / spread)[own].square().nan_to_num() >= least)
+        if least == -math.inf and not good.all():
+            raise ValueError(
+                f"{functions[0].name} does not fit the edge at all; see interpret.suggest"
+            )
+        constants[own], mask[own] = torch.where(good, coefficients[:, 3], 0), (~good).to(x)
+        for number in function[good].unique().tolist():
+            some = good & (function == number)
+            terms.append(
+                Terms(
+                    functions[number], source[own][some], target[own][some], coefficients[some, :3]
+                )
+            )
+    bias = snapped(bias + constants.view(layer.edge_shape).sum(-1), node_noise.view_as(bias) / 2)
+    return SymbolicLayer(layer, terms, bias, _numeric_part(layer, mask.view(layer.edge_shape)))
 
 
 def _numeric_part(layer: EdgeLayer, mask: Tensor) -> EdgeLayer | None:
@@ -165,33 +219,58 @@ def symbolize(
     library: Iterable[str | Function] | None = None,
     extra: Iterable[Function] = (),
     min_r2: float = 0.95,
+    fixed: Mapping[Edge, str | Function] | None = None,
 ) -> nn.Module:
     """A trainable copy of `model` with c f(a x + b) + d on each edge. `model` is left alone.
 
-    Each edge is fitted over the range that x reaches, where x is dense. `library` replaces the
-    built-in functions and `extra` adds to them. Dead edges vanish, and edges that nothing fits to
-    `min_r2` stay numeric. The copy's `report` names those, and says what accuracy was lost: against
-    the model's own outputs, and against y if that is given.
+    Each edge is fitted over the range that x reaches, where x is dense. Edges that do not matter
+    there vanish, a curve that is straight within the noise is a line, and constants snap to
+    integers, simple fractions and pi where the error allows. The copy's `report` names the edges
+    that stay numeric, and says what accuracy was lost.
+
+    Args:
+        model: Any module that holds kanops layers.
+        x: Its input, or a tuple of its arguments.
+        y: The targets, in the output's shape. They tell how much noise there is.
+        library: Replaces the built-in functions.
+        extra: Adds to them.
+        min_r2: An edge that nothing fits this well stays numeric.
+        fixed: For edges (layer's name, output, input): the function to use, or "0" for none.
     """
     if not 0 <= min_r2 <= 1:
         raise ValueError(f"min_r2 must be from 0 to 1, got {min_r2}")
-    functions, inputs = resolve(library, extra), tracing.layer_inputs(model, x)
+    functions, inputs, given = (
+        resolve(library, extra),
+        tracing.layer_inputs(model, x),
+        tracing.arguments(x),
+    )
+    with undisturbed(model):
+        before = model(*given)
+    if y is not None and y.shape != before.shape:
+        raise ValueError(
+            f"y must have the output's shape, {tuple(before.shape)}; got {tuple(y.shape)}"
+        )
+    noise_share = _NEGLIGIBLE
+    if y is not None and before.std(correction=0) > 0:
+        residual = float((before - y).square().mean().sqrt() / before.std(correction=0))
+        noise_share = min(max(noise_share, residual * math.sqrt(_FREEDOM / len(y))), 0.3)
     result = copy.deepcopy(model)
-    layers = tracing.edge_layers(result)
+    layers, known = tracing.edge_layers(result), {f.name: f for f in functions}
+    wishes: dict[str, dict[int, Function | None]] = {name: {} for name in layers}
+    for edge, wish in (fixed or {}).items():
+        name, number = checked_edge(layers, edge)
+        wishes[name][number] = None if wish == "0" else resolve([known.get(str(wish), wish)], ())[0]
     new = {
-        name: _symbolic_layer(m, inputs.get(name), functions, min_r2).train(m.training)
+        name: _symbolic_layer(
+            m, inputs.get(name), functions, min_r2, noise_share, wishes[name]
+        ).train(m.training)
         for name, m in layers.items()
     }
     swap(result, {layers[name]: layer for name, layer in new.items()})
     result = new.get("", result)
 
-    given = tracing.arguments(x)
-    with undisturbed(model), undisturbed(result):
-        before, after = model(*given), result(*given)
-    if y is not None and y.shape != before.shape:
-        raise ValueError(
-            f"y must have the output's shape, {tuple(before.shape)}; got {tuple(y.shape)}"
-        )
+    with undisturbed(result):
+        after = result(*given)
     counts: dict[str, int] = {}
     numeric = []
     for name, layer in new.items():

@@ -7,15 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from kanops.conversion import undisturbed
 from kanops.interpret import tracing
-from kanops.interpret.curvefit import describe, fit_curves
+from kanops.interpret.curvefit import fit_curves
 from kanops.interpret.library import resolve
 from kanops.interpret.symbolic import Sampled, sample_curves
+from kanops.interpret.tidy import describe, snapped
 from kanops.interpret.tracing import Data
 from kanops.nn.mixture import MixtureOfKAN
+from kanops.nn.network import SplineStack
+from kanops.nn.products import Products
+from kanops.surgery import undisturbed
 
 _POINTS = 25
+_UNSEEN = 0.01  # of a curve's spread: too little to show in a picture
 
 
 class Curve(NamedTuple):
@@ -61,13 +65,25 @@ def layer_curves(model: nn.Module, x: Data) -> dict[str, LayerCurves]:
     }
 
 
+def products_after(model: nn.Module) -> dict[str, Products]:
+    """By the name of the layer whose outputs they multiply."""
+    names = {layer: name for name, layer in tracing.edge_layers(model).items()}
+    stacks = (m._stages() for m in model.modules() if isinstance(m, SplineStack))
+    pairs = (pair for stages in stacks for pair in pairwise(stages))
+    return {names[a]: b for a, b in pairs if isinstance(b, Products) and a in names}
+
+
 def curve_formulas(curves: Sequence[Curve], rounds: int = 6) -> list[tuple[str, float]]:
     """The best short formula for each curve, and its R²."""
     if not curves:
         return []
     library = resolve(None, ())
     x, y, density = (torch.stack([curve[n] for curve in curves]) for n in (3, 4, 5))  # type: ignore[misc]
-    fits = fit_curves(y, density, x[:, 0], x[:, -1], library, min_r2=0.95, rounds=rounds)
+    noise = _UNSEEN * y.std(1)
+    fits = fit_curves(
+        y, density, x[:, 0], x[:, -1], library, min_r2=0.95, rounds=rounds, noise=noise
+    )
+    fits.coefficients[:, 3] = snapped(fits.coefficients[:, 3], noise)
     flat = (y.amax(1) == y.amin(1)).tolist()
     found = zip(
         fits.function.tolist(),
@@ -91,7 +107,7 @@ def strongest_paths(
     A path is as strong as the geometric mean of its edges' standard deviations.
     """
     names = {layer: name for name, layer in tracing.edge_layers(model).items()}
-    links = [(a, b, 0) for chain in tracing.chains(model) for a, b in pairwise(chain)]
+    links = [(a, b, 0) for a, products, b in tracing.declared_links(model) if products is None]
     links += [link for module in model.modules() for link in getattr(module, "links", list)()]
     paths, linked = [], set()
     for a, b, offset in links:

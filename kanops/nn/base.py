@@ -2,14 +2,18 @@
 
 import math
 import operator
+import warnings
+import weakref
 from typing import Any, ClassVar, SupportsIndex
 
 import torch
 from torch import Tensor, nn
 
 from kanops.edges import Edges, Kind
+from kanops.nn.retirement import retire
 from kanops.ops.layer import layer
 from kanops.reference.layer import edge_values
+from kanops.torch_private import buffer
 
 Device = torch.device | str | None
 
@@ -36,6 +40,16 @@ def normal_quantiles() -> Tensor:
     return torch.special.ndtri((torch.arange(256, dtype=torch.float64, device="cpu") + 0.5) / 256)
 
 
+def replace_tensor(module: nn.Module, name: str, value: Tensor) -> None:
+    """Sets a parameter or a buffer to a tensor of another shape."""
+    path, _, leaf = name.rpartition(".")
+    owner, value = module.get_submodule(path), value.detach().contiguous()
+    if isinstance(old := getattr(owner, leaf), nn.Parameter):
+        retire(old, f"{type(module).__name__}.{name}")
+        value = nn.Parameter(value, old.requires_grad)
+    setattr(owner, leaf, value)
+
+
 class EdgeLayer(nn.Module):
     """A layer with a learned function on each edge: y[o] = bias[o] + sum_i f[o, i](x[i]).
 
@@ -43,6 +57,7 @@ class EdgeLayer(nn.Module):
     """
 
     # For each tensor, what its dimensions after the groups index: "o" outputs and "i" inputs.
+    # "...o" is the last dimension.
     AXES: ClassVar[dict[str, str]] = {"bias": "o", "edge_mask": "oi"}
 
     bias: nn.Parameter | None
@@ -84,15 +99,19 @@ class EdgeLayer(nn.Module):
 
     def _edges(self) -> Edges:
         """The live edges, as the kernels take them."""
-        edges, mask = self._all_edges(), self._buffers["edge_mask"]
+        edges, mask = self._all_edges(), buffer(self, "edge_mask")
         if mask is None:
             return edges
         weight = edges.weight * (mask if edges.kind == Kind.WAVELET else mask.unsqueeze(-1))
-        return edges._replace(weight=weight, base=None if edges.base is None else edges.base * mask)
+        base = None if edges.base is None else edges.base * mask
+        return edges._replace(weight=weight, base=base, table=edges.own_table())
 
     def _is_one_kernel(self) -> bool:
         """Whether `_edges` is all that forward does, so that a mixture can fuse it."""
         return True
+
+    def _require_curves(self) -> None:
+        """Raises if an edge's value depends on more than its own input."""
 
     def _edge_values(self, x: Tensor) -> Tensor:
         """(..., in) -> (..., out, in). With `_offset` they sum to the output in eval mode."""
@@ -101,6 +120,13 @@ class EdgeLayer(nn.Module):
     def _offset(self) -> Tensor:
         bias = self._edges().bias
         return self._all_edges().weight.new_zeros(self.edge_shape[:-1]) if bias is None else bias
+
+    def _coefficient_norms(self) -> Tensor:
+        """iTFKAN's size of each edge: the mean square of its coefficients."""
+        edges = self._edges()
+        return (
+            edges.weight.square() if edges.kind == Kind.WAVELET else edges.weight.square().mean(-1)
+        )
 
     def _masked(self, weight: Tensor) -> Tensor:
         return weight if self.edge_mask is None else weight * self.edge_mask
@@ -112,32 +138,68 @@ class EdgeLayer(nn.Module):
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
-    def _replace_tensor(self, name: str, value: Tensor) -> None:
-        path, _, leaf = name.rpartition(".")
-        owner = self.get_submodule(path)
-        old = getattr(owner, leaf)
-        value = value.detach().contiguous()
-        wrap = isinstance(old, nn.Parameter)
-        setattr(owner, leaf, nn.Parameter(value, old.requires_grad) if wrap else value)
+    def _require_stored(self, action: str, *names: str) -> None:
+        """A write to a tensor that is computed from others would be lost."""
+        for name in names:
+            if (
+                name in getattr(self, "parametrizations", ())
+                or hasattr(self, f"{name}_orig")
+                or hasattr(self, f"{name}_v")
+            ):
+                raise ValueError(
+                    f"{action} has to write {name}, which is computed from other parameters; "
+                    "remove its parametrization first"
+                )
+
+    def _can_shrink(self, axis: str) -> bool:
+        return True
 
     def _keep_nodes(self, axis: str, kept: Tensor) -> None:
         """Shrinks the layer to the inputs ("i") or outputs ("o") numbered in `kept`."""
-        tensors = self.state_dict()
+        tensors = dict(self.named_parameters()) | dict(self.named_buffers())
         for name, axes in self.AXES.items():
             if axis in axes and name in tensors:
-                dim = axes.index(axis) + (self.groups is not None)
-                self._replace_tensor(name, tensors[name].index_select(dim, kept))
+                dim = -1 if axes == "...o" else axes.index(axis) + (self.groups is not None)
+                replace_tensor(self, name, tensors.pop(name).detach().index_select(dim, kept))
         setattr(self, "in_features" if axis == "i" else "out_features", len(kept))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # A pruned layer's checkpoint has a mask, and may have lost nodes: take its shape.
-        mask, weight = state_dict.get(prefix + "edge_mask"), self._all_edges().weight
-        if mask is not None and mask.shape[:-2] == self.edge_shape[:-2] and mask.dim() >= 2:
-            for axis, now, saved in zip("oi", self.edge_shape[-2:], mask.shape[-2:], strict=True):
-                if saved < now:
-                    self._keep_nodes(axis, torch.arange(saved, device=weight.device))
+    def _take_shape(self, edge_shape: tuple[int, ...]) -> None:
+        """With any values, for a checkpoint to overwrite."""
+        if len(edge_shape) == len(self.edge_shape) and edge_shape[:-2] == self.edge_shape[:-2]:
+            device = self._all_edges().weight.device
+            for axis, now, saved in zip("oi", self.edge_shape[-2:], edge_shape[-2:], strict=True):
+                if saved != now and self._can_shrink(axis):
+                    self._keep_nodes(axis, torch.zeros(saved, dtype=torch.int64, device=device))
+
+    def _fit_checkpoint(self, saved: dict[str, Tensor]) -> None:
+        """If the layer or the checkpoint has pruning's mask, the checkpoint's shape holds."""
+        if "edge_mask" in saved:
+            self._take_shape(saved["edge_mask"].shape)
             if self.edge_mask is None:
-                self.edge_mask = weight.new_ones(self.edge_shape)
+                self.edge_mask = self._all_edges().weight.new_ones(self.edge_shape)
+            return
+        for name, axes in self.AXES.items() if self.edge_mask is not None else ():
+            if "o" in axes and "i" in axes and name in saved:
+                shape = saved[name].shape[self.groups is not None :]
+                self.edge_mask = None
+                self._take_shape((*self.edge_shape[:-2], *(shape[axes.index(a)] for a in "oi")))
+                return
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        before = {name: weakref.ref(p) for name, p in self.named_parameters()}
+        self._fit_checkpoint(
+            {n: state_dict[prefix + n] for n in self.AXES if prefix + n in state_dict}
+        )
+        if held := [
+            n
+            for n, p in self.named_parameters()
+            if before[n]() is not None and before[n]() is not p
+        ]:
+            warnings.warn(
+                f"the checkpoint changed the shape of {prefix}{held[0]}, which is now a new "
+                "parameter; an optimiser made before loading will not train it",
+                stacklevel=2,
+            )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _settings(self) -> dict[str, Any]:

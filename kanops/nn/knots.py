@@ -12,6 +12,11 @@ _BLOCK_VALUES = 1 << 20  # basis values held at a time
 _PROBE_WEIGHT = 1e-6
 
 
+def exactly(t: Tensor) -> Tensor:
+    """On a device that has float64, which Apple's GPUs do not."""
+    return t if t.is_cuda else t.cpu()
+
+
 def even(low: float, high: float, intervals: int, order: int) -> Tensor:
     steps = torch.arange(-order, intervals + order + 1, dtype=torch.float64, device="cpu")
     return low + steps * ((high - low) / intervals)

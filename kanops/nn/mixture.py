@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kanops.backends.checks import cast_input, check_input
+from kanops.backends.checks import check_input, result_dtype
 from kanops.edges import Edges, Kind, Routing
 from kanops.nn.base import Device, EdgeLayer, whole_number
 from kanops.nn.fourier import FourierKANLinear
@@ -96,29 +96,29 @@ class MixtureOfKAN(nn.Module):
             logits = torch.addcmul(logits, torch.randn_like(logits), spread)
         return route(logits, self.top_k)
 
-    def _rows(self, x: Tensor) -> Tensor:
+    def _rows(self, x: Tensor) -> tuple[Tensor, torch.dtype]:
         check_input(x, self.gate_weight, (self.in_features,))
-        return cast_input(x, self.gate_weight).reshape(-1, self.in_features)
+        return x.reshape(-1, self.in_features), result_dtype(x, self.gate_weight)
 
     def gates(self, x: Tensor) -> Tensor:
         """Each expert's weight for each row, (..., experts): zero where it is not chosen."""
-        weights = _by_expert(self._route(self._rows(x)))
+        weights = _by_expert(self._route(self._rows(x)[0]))
         return weights.view(*x.shape[:-1], len(self.experts))
 
     def forward(self, x: Tensor) -> Tensor:
-        rows = self._rows(x)
+        rows, dtype = self._rows(x)
         routing = self._route(rows)
         if not torch.compiler.is_exporting():
             self._last_routing = routing
         fused, parts = {}, []
         for index, expert in enumerate(self.experts):
-            edges = _fusable_edges(expert)
+            edges = fusable_edges(expert)
             if edges is None:
-                parts.append(self._run_apart(rows, expert, index, routing).to(rows.dtype))
+                parts.append(self._run_apart(rows, expert, index, routing).to(dtype))
             else:
                 fused[index] = edges
         if fused:
-            parts.append(dispatch(rows, fused, routing))
+            parts.append(dispatch(rows, fused, routing, dtype))
         return sum(parts[1:], start=parts[0]).view(*x.shape[:-1], self.out_features)
 
     def _run_apart(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
@@ -146,7 +146,7 @@ class MixtureOfKAN(nn.Module):
         )
 
 
-def _fusable_edges(expert: nn.Module) -> Edges | None:
+def fusable_edges(expert: nn.Module) -> Edges | None:
     if has_hooks(expert):
         return None
     if type(expert) is nn.Linear:

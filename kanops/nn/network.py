@@ -1,24 +1,103 @@
 """A stack of spline layers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from kanops.backends.checks import check_input
+from kanops.nn.base import whole_number
+from kanops.nn.products import Products
 from kanops.nn.spline import KANLinear
+from kanops.torch_private import buffer
+
+Width = int | Sequence[int]
+_SCALINGS = ("input_scaling", "output_scaling")
 
 
-class KAN(nn.Module):
-    """`KANLinear` layers through the widths in `layers_hidden`, with efficient-kan's arguments.
+class SplineStack(nn.Module):
+    """What networks of spline layers share. `_stages` run one after another."""
 
-    Other keywords (`bias`, `groups`, `device`, `dtype`) go to each layer.
+    def _stages(self) -> Iterable[nn.Module]:
+        raise NotImplementedError
+
+    def _standardised(self, x: Tensor) -> Tensor:
+        return x
+
+    def _splines(self) -> list[KANLinear]:
+        return [layer for layer in self._stages() if isinstance(layer, KANLinear)]
+
+    def __getattr__(self, name: str) -> Any:
+        # Not properties, since a user's subclass may assign these.
+        if name in ("grid_size", "spline_order") and self._splines():
+            return getattr(self._splines()[0], name)
+        return super().__getattr__(name)
+
+    @torch.no_grad()
+    def update_grid(self, x: Tensor, margin: float = 0.01) -> None:
+        """Fits each layer's grid to what reaches it.
+
+        Args:
+            x: (..., inputs) samples.
+            margin: How far the outer knots lie beyond the samples.
+        """
+        x = self._standardised(x)
+        for layer in self._stages():
+            if isinstance(layer, KANLinear):
+                layer.update_grid(x, margin)
+            x = layer(x)
+
+    def refine(self, grid_size: int) -> None:
+        """Refines every layer, keeping the function. Make a new optimiser afterwards.
+
+        Args:
+            grid_size: The new number of intervals.
+        """
+        for layer in self._splines():
+            layer.refine(grid_size)
+
+    def regularization_loss(
+        self, regularize_activation: float = 1.0, regularize_entropy: float = 1.0
+    ) -> Tensor:
+        """The sum of the layers' `regularization_loss`."""
+        weights = (regularize_activation, regularize_entropy)
+        return torch.stack([layer.regularization_loss(*weights) for layer in self._splines()]).sum()
+
+
+def _arities(width: Width, arity: int) -> list[int]:
+    if not isinstance(width, Sequence):
+        return [1] * whole_number("a width", width)
+    if len(width) != 2 or not sum(counts := [whole_number("a count", n, 0) for n in width]):
+        raise ValueError(f"a width is a number or [sums, products], with a node; got {width}")
+    return [1] * counts[0] + [arity] * counts[1]
+
+
+class KAN(SplineStack):
+    """`KANLinear` layers from (..., first width) to (..., last), with efficient-kan's arguments.
+
+    Args:
+        layers_hidden: The widths. One after the first may be [sums, products], as in KAN 2.0.
+        grid_size: This and the next seven are `KANLinear`'s.
+        spline_order: The splines' degree.
+        scale_noise: The size of the splines' starting noise.
+        scale_base: Multiplies the starting base weights.
+        scale_spline: Multiplies the splines' starting scale.
+        base_activation: The class of the base branch's activation.
+        grid_eps: The share of an even grid in `update_grid`'s knots.
+        grid_range: Where the starting grid lies.
+        mult_arity: The factors of each product.
+        **options: `bias`, `groups`, `device` and `dtype`, for each layer.
     """
+
+    # (2, width) means and spreads, which `kanops.fit` sets for data that are far from unit size.
+    input_scaling: Tensor | None
+    output_scaling: Tensor | None
 
     def __init__(
         self,
-        layers_hidden: Sequence[int],
+        layers_hidden: Sequence[Width],
         grid_size: int = 5,
         spline_order: int = 3,
         scale_noise: float = 0.1,
@@ -27,6 +106,8 @@ class KAN(nn.Module):
         base_activation: Callable[[], nn.Module] = nn.SiLU,
         grid_eps: float = 0.02,
         grid_range: Sequence[float] = (-1, 1),
+        *,
+        mult_arity: int = 2,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -34,42 +115,53 @@ class KAN(nn.Module):
             raise ValueError(
                 f"layers_hidden needs an input and an output width, got {layers_hidden}"
             )
+        nodes = [_arities(w, whole_number("mult_arity", mult_arity, 2)) for w in layers_hidden]
+        if max(nodes[0]) > 1:
+            raise ValueError(f"the inputs cannot be products, got {layers_hidden[0]}")
         options |= {
             "base_activation": base_activation,
             "grid_eps": grid_eps,
             "grid_range": grid_range,
         }
-        scales = (scale_noise, scale_base, scale_spline)
-        self.layers = nn.ModuleList(
-            KANLinear(inputs, outputs, grid_size, spline_order, *scales, **options)
-            for inputs, outputs in pairwise(layers_hidden)
-        )
+        settings = (grid_size, spline_order, scale_noise, scale_base, scale_spline)
+        for name in _SCALINGS:
+            self.register_buffer(name, None)
+        self.layers = nn.ModuleList()
+        for inputs, outputs in pairwise(nodes):
+            self.layers.append(KANLinear(len(inputs), sum(outputs), *settings, **options))
+            if max(outputs) > 1:
+                self.layers.append(Products(outputs, options.get("device")))
 
-    def _splines(self) -> list[KANLinear]:
-        return [layer for layer in self.layers if isinstance(layer, KANLinear)]
+    def _stages(self) -> Iterable[nn.Module]:
+        return self.layers
+
+    def _standardised(self, x: Tensor) -> Tensor:
+        if (scaling := buffer(self, "input_scaling")) is None:
+            return x
+        check_input(x, scaling, tuple(scaling.shape[1:]))
+        return (x - scaling[0]) / scaling[1]
 
     def forward(self, x: Tensor, update_grid: bool = False) -> Tensor:
         if update_grid:
             self.update_grid(x)
+        x = self._standardised(x)
         for layer in self.layers:
             x = layer(x)
-        return x
+        scaling = buffer(self, "output_scaling")
+        return x if scaling is None else x * scaling[1] + scaling[0]
 
-    @torch.no_grad()
-    def update_grid(self, x: Tensor, margin: float = 0.01) -> None:
-        """Fits each layer's grid to what reaches it from x."""
-        for layer in self.layers:
-            if isinstance(layer, KANLinear):
-                layer.update_grid(x, margin)
-            x = layer(x)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in _SCALINGS:  # an older pickle lacks them
+            self.register_buffer(name, buffer(self, name))
 
-    def refine(self, grid_size: int) -> None:
-        """Refines every layer, keeping the function. Make a new optimiser afterwards."""
-        for layer in self._splines():
-            layer.refine(grid_size)
-
-    def regularization_loss(
-        self, regularize_activation: float = 1.0, regularize_entropy: float = 1.0
-    ) -> Tensor:
-        weights = (regularize_activation, regularize_entropy)
-        return torch.stack([layer.regularization_loss(*weights) for layer in self._splines()]).sum()
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if any(key.startswith(prefix + "layers.") for key in state_dict):
+            for name in _SCALINGS:
+                saved = state_dict.get(prefix + name)
+                setattr(
+                    self,
+                    name,
+                    saved if saved is None else next(self.parameters()).new_empty(saved.shape),
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)

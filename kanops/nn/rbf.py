@@ -1,6 +1,7 @@
 """The Gaussian radial-basis layer."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kanops.backends.checks import cast_input, check_input
+from kanops.backends.checks import check_input, result_dtype
 from kanops.edges import Edges, Kind
 from kanops.nn.base import Device, EdgeLayer, interval, whole_number
 from kanops.ops.layer import layer
-from kanops.reference.layer import linear
+from kanops.reference.layer import edge_values, linear
 from kanops.torch_private import members
 
 
@@ -51,6 +52,11 @@ class RBFKANLinear(EdgeLayer):
             raise ValueError(f"width must be positive and finite, got {width}")
         if layer_norm and groups is not None:
             raise ValueError("layer_norm cannot be combined with groups")
+        if layer_norm and self.in_features == 1:
+            erased = "layer_norm=True turns a single input into a constant; leave it out"
+            if not base:
+                raise ValueError(erased)
+            warnings.warn(erased, stacklevel=2)
         self.weight = self._parameter(self.centres, device=device, dtype=dtype)
         base_weight = self._parameter(device=device, dtype=dtype) if base else None
         self.register_parameter("base_weight", base_weight)
@@ -82,18 +88,30 @@ class RBFKANLinear(EdgeLayer):
         weight, base, bias, grid = members(self, ("weight", "base_weight", "bias", "grid"))
         return Edges(Kind.RBF, 0, weight, base=base, bias=bias, table=grid)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, use_layernorm: bool = True) -> Tensor:
         edges = self._edges()
-        if self.norm is None:
+        if self.norm is None or not use_layernorm:
             return layer(x, edges)
         check_input(x, self.weight, self.input_shape)
-        y = layer(self.norm(cast_input(x, self.weight)), edges._replace(base=None))
+        result_dtype(x, self.weight)  # for its errors, which are clearer than the norm's
+        y = layer(self.norm(x.to(self.weight.dtype)), edges._replace(base=None))
         return y if edges.base is None else y + linear(functional.silu(x), edges.base)
 
-    def _edge_values(self, x: Tensor) -> Tensor:
+    def _require_curves(self) -> None:
         if self.norm is not None:
             raise ValueError("with layer_norm=True an edge depends on all inputs, so has no curve")
-        return super()._edge_values(x)
+
+    def _can_shrink(self, axis: str) -> bool:
+        return self.norm is None or axis == "o"
+
+    def _edge_values(self, x: Tensor) -> Tensor:
+        edges = self._edges()
+        if self.norm is None:
+            return edge_values(x, edges)
+        values = edge_values(self.norm(x), edges._replace(base=None))
+        return (
+            values if edges.base is None else values + edges.base * functional.silu(x).unsqueeze(-2)
+        )
 
     def _settings(self) -> dict[str, Any]:
         return {"centres": self.centres, "grid_range": self.grid_range}

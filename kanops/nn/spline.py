@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from kanops.backends.checks import check_input
 from kanops.edges import MAX_SPLINE_ORDER, Edges, Kind
 from kanops.nn import knots
-from kanops.nn.base import Device, EdgeLayer, interval, whole_number
+from kanops.nn.base import Device, EdgeLayer, interval, replace_tensor, whole_number
 from kanops.ops.layer import layer
-from kanops.reference.layer import linear
+from kanops.reference.layer import linear, scaled_weight
+from kanops.reference.spline import spline_basis
+from kanops.solving import solve_gram
 from kanops.torch_private import child, members
 
 
@@ -128,16 +130,18 @@ class KANLinear(EdgeLayer):
         The parameters are changed in place, so an optimiser carries on; its running averages
         describe the old bases for a few steps. An input that is constant in x keeps its knots.
         """
-        samples = self._samples(x)
+        self._require_stored("update_grid", "spline_weight", "grid")
+        samples = knots.exactly(self._samples(x))
         if not samples.isfinite().all():
             raise ValueError("update_grid needs finite samples, but x holds NaN or infinity")
         if not 0 <= margin < math.inf:
             raise ValueError(f"margin must be a finite number from 0, got {margin}")
-        old = self.grid.flatten(0, -2)
+        old = knots.exactly(self.grid.flatten(0, -2))
         new = knots.following(samples, old, self.spline_order, self.grid_eps, margin)
         weight = self._refitted(new, samples)
-        self.spline_weight.copy_(weight)
-        self.grid.copy_(new.view_as(self.grid))
+        # Unseen by autograd: a pending backward pass then differentiates the refitted layer.
+        self.spline_weight.data.copy_(weight)
+        self.grid.data.copy_(new.view_as(self.grid))
 
     @torch.no_grad()
     def refine(self, grid_size: int) -> None:
@@ -147,35 +151,60 @@ class KANLinear(EdgeLayer):
         least-squares fit.) `spline_weight` becomes a new parameter: make a new optimiser.
         """
         grid_size = whole_number("grid_size", grid_size)
-        new = knots.resized(self.grid.flatten(0, -2), self.spline_order, grid_size)
-        self._set_grid(new.view(*self.input_shape, -1), self._refitted(new, None))
+        self._require_stored("refine", "spline_weight", "grid")
+        new = knots.resized(knots.exactly(self.grid.flatten(0, -2)), self.spline_order, grid_size)
+        self._set_grid(new.view(*self.input_shape, -1).to(self.grid), self._refitted(new, None))
 
     def _refitted(self, new: Tensor, samples: Tensor | None) -> Tensor:
-        by_input = self.spline_weight.transpose(-2, -3)
-        old = self.grid.flatten(0, -2)
+        by_input = knots.exactly(self.spline_weight.transpose(-2, -3))
+        old = knots.exactly(self.grid.flatten(0, -2))
         weight = knots.refit(by_input.flatten(0, -3), old, new, self.spline_order, samples)
         if not (weight.isfinite().all() and new.isfinite().all()):
             raise ValueError(f"the new grid or its weights would not be finite in {new.dtype}")
-        return weight.view(*by_input.shape[:-1], -1).transpose(-2, -3)
+        return weight.view(*by_input.shape[:-1], -1).transpose(-2, -3).to(self.grid.device)
 
     def _set_grid(self, grid: Tensor, weight: Tensor) -> None:
-        self._replace_tensor("grid", grid)
-        self._replace_tensor("spline_weight", weight)
+        replace_tensor(self, "grid", grid)
+        replace_tensor(self, "spline_weight", weight)
         self.grid_size = weight.shape[-1] - self.spline_order
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # A refined layer's checkpoint has another grid size: take it.
-        grid, weight = state_dict.get(prefix + "grid"), state_dict.get(prefix + "spline_weight")
-        if grid is not None and weight is not None and weight.dim() == self.spline_weight.dim():
+    def _fit_checkpoint(self, saved: dict[str, Tensor]) -> None:
+        """A refined layer's checkpoint has another grid size: take it."""
+        super()._fit_checkpoint(saved)
+        grid, weight = saved.get("grid"), saved.get("spline_weight")
+        if grid is not None and weight is not None and weight.shape[:-1] == self.edge_shape:
             bases = weight.shape[-1]
-            same_order = grid.shape[-1] == bases + self.spline_order + 1
-            fits = weight.shape[:-1] == self.edge_shape or prefix + "edge_mask" in state_dict
-            if same_order and fits and bases != self.spline_weight.shape[-1]:
+            if grid.shape[-1] == bases + self.spline_order + 1 != self.grid.shape[-1]:
                 self._set_grid(
                     self.grid.new_zeros(*self.input_shape, grid.shape[-1]),
                     self.spline_weight.new_zeros(*self.edge_shape, bases),
                 )
-        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def b_splines(self, x: Tensor) -> Tensor:
+        """Every basis at x, as in efficient-kan: (..., inputs) -> (..., inputs, bases)."""
+        check_input(x, self.grid, self.input_shape)
+        return spline_basis(x, self.grid, self.spline_order)
+
+    @property
+    def scaled_spline_weight(self) -> Tensor:
+        """`spline_weight` times `spline_scaler`: (out_features, in_features, bases)."""
+        return scaled_weight(self._edges())
+
+    def curve2coeff(self, x: Tensor, y: Tensor) -> Tensor:
+        """The least-squares coefficients, shaped like `spline_weight`, as in efficient-kan.
+
+        Args:
+            x: (samples, in_features) points.
+            y: (samples, in_features, out_features) values of each edge's spline there.
+        """
+        bases = knots.exactly(self.b_splines(x)).double().movedim(0, -1)
+        if x.dim() != len(self.edge_shape) or y.shape != (*x.shape, self.out_features):
+            raise ValueError(
+                f"y must be (samples, ..., {self.out_features}) like x, got {tuple(y.shape)}"
+            )
+        gram, right = bases @ bases.mT, bases @ knots.exactly(y).double().movedim(0, -2)
+        ridge = 1e-12 * len(x) * torch.eye(gram.shape[-1], device=gram.device)  # the least norm
+        return solve_gram(gram + ridge, right).movedim(-1, -3).to(y).contiguous()
 
     def fraction_outside_grid(self, x: Tensor) -> float:
         """The share of the values in x outside their input's grid, where the splines fade out."""

@@ -1,22 +1,56 @@
 """Reads other libraries' KAN layers by their attributes, without importing them.
 
-Each reader builds our layer with the peer's weights. `kanops.conversion` checks the result.
+Each reader builds our layer with the peer's weights. `probe` checks the result.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from kanops.nn.convolution import KANConv2d
 from kanops.nn.fourier import FourierKANLinear
+from kanops.nn.network import SplineStack
 from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
+from kanops.nn.products import Products
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
 
 Reader = Callable[[Any], nn.Module]
+
+
+class PykanNetwork(SplineStack, nn.Sequential):
+    """A pykan network's function. Pickled modules name this class and the next."""
+
+    def _stages(self) -> Iterable[nn.Module]:
+        return self
+
+
+class TwiceSquashedCheby(ChebyKANLinear):
+    """The layer of Huang et al.'s TimeKAN: Chebyshev polynomials of tanh(tanh(x))."""
+
+    def _is_one_kernel(self) -> bool:
+        return False
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.tanh())
+
+    def _edge_values(self, x: Tensor) -> Tensor:
+        return super()._edge_values(x.tanh())
+
+
+def _tensor(peer: Any, name: str, *dimensions: str) -> Tensor:
+    value = getattr(peer, name)
+    if not isinstance(value, Tensor):
+        raise ValueError(f"its {name} is a {type(value).__name__}, not a tensor")
+    if value.dim() != len(dimensions):
+        raise ValueError(
+            f"its {name} has shape {tuple(value.shape)}, not ({', '.join(dimensions)})"
+        )
+    return value
 
 
 def _like(tensor: Tensor) -> dict[str, Any]:
@@ -28,6 +62,10 @@ def _filled(layer: nn.Module, **values: Tensor | None) -> Any:
     for name, value in values.items():
         if value is not None:
             target = getattr(layer, name)
+            if value.numel() != target.numel():
+                raise ValueError(
+                    f"its {name} has shape {tuple(value.shape)}, not {tuple(target.shape)}"
+                )
             target.detach().copy_(value.detach().reshape(target.shape))
             if isinstance(target, nn.Parameter):
                 target.requires_grad_(value.requires_grad)
@@ -35,7 +73,7 @@ def _filled(layer: nn.Module, **values: Tensor | None) -> Any:
 
 
 def _spline(peer: Any, weight: Tensor, scaled: bool, activation: Any, **options: Any) -> KANLinear:
-    outputs, inputs, bases = weight.shape
+    outputs, inputs, bases = weight.shape[-3:]
     order = peer.grid.shape[-1] - bases - 1
     if not isinstance(activation, nn.Module):
         raise ValueError(f"its base function {activation!r} is not a module")
@@ -51,15 +89,46 @@ def _spline(peer: Any, weight: Tensor, scaled: bool, activation: Any, **options:
     )
 
 
-def efficient_kan(peer: Any) -> nn.Module:
-    scaler = getattr(peer, "spline_scaler", None)
-    layer = _spline(peer, peer.spline_weight, scaler is not None, peer.base_activation)
-    weights = {"base_weight": peer.base_weight, "spline_weight": peer.spline_weight}
+def _efficient(peer: Any, weight: Tensor, groups: int | None) -> nn.Module:
+    scaler, bias = getattr(peer, "spline_scaler", None), getattr(peer, "bias", None)
+    bias = bias if isinstance(bias, Tensor) else None
+    options = {"groups": groups, "bias": bias is not None}
+    layer = _spline(peer, weight, scaler is not None, peer.base_activation, **options)
+    weights = {"base_weight": peer.base_weight, "spline_weight": weight, "bias": bias}
     return _filled(layer, grid=peer.grid, spline_scaler=scaler, **weights)
 
 
+def efficient_kan(peer: Any) -> nn.Module:
+    return _efficient(peer, _tensor(peer, "spline_weight", "outputs", "inputs", "bases"), None)
+
+
+def grouped_spline(peer: Any) -> nn.Module:
+    weight = _tensor(peer, "spline_weight", "groups", "outputs", "inputs", "bases")
+    return _efficient(peer, weight, len(weight))
+
+
+def convkan(peer: Any) -> nn.Module:
+    names = (
+        "in_channels",
+        "out_channels",
+        "kernel_size",
+        "stride",
+        "padding",
+        "dilation",
+        "groups",
+    )
+    conv = KANConv2d(
+        *(getattr(peer, n) for n in names), padding_mode=peer.padding_mode, device="meta"
+    )
+    conv.layer = grouped_spline(peer.kan_layer)
+    return conv
+
+
 def pykan_layer(peer: Any, gain: Tensor | None = None, bias: Tensor | None = None) -> nn.Module:
-    weight, mask = peer.coef.transpose(0, 1), peer.mask.detach().T
+    if isinstance(peer.mask, tuple):
+        raise ValueError("it is a variant of pykan's layer that has no mask, such as DropKAN's")
+    weight = _tensor(peer, "coef", "inputs", "outputs", "bases").transpose(0, 1)
+    mask = _tensor(peer, "mask", "inputs", "outputs").detach().T
     layer = _spline(peer, weight, True, peer.base_fun, bias=bias is not None)
     factor = mask if gain is None else mask * gain.detach().unsqueeze(1)
     if (mask == 0).any():
@@ -69,22 +138,28 @@ def pykan_layer(peer: Any, gain: Tensor | None = None, bias: Tensor | None = Non
 
 
 def pykan_network(peer: Any) -> nn.Module:
-    if any(products for _, products in peer.width):
-        raise ValueError("it has multiplication nodes")
     if peer.symbolic_enabled and any(layer.mask.any() for layer in peer.symbolic_fun):
         raise ValueError("it has symbolic edges; only numeric edges can be converted")
     if peer.input_id.tolist() != list(range(peer.width[0][0])):
         raise ValueError("its inputs were pruned or reordered")
-    layers = []
+    stages = []
     for n, layer in enumerate(peer.act_fun):
-        gain = peer.node_scale[n] * peer.subnode_scale[n]
-        bias = peer.node_scale[n] * peer.subnode_bias[n] + peer.node_bias[n]
-        layers.append(pykan_layer(layer, gain, bias))
-    return nn.Sequential(*layers)
+        sums, count = peer.width[n + 1]
+        factors = [peer.mult_arity] * count if peer.mult_homo else list(peer.mult_arity[n + 1])
+        products = Products([1] * sums + factors[:count], layer.coef.device)
+        # A node's scale goes to its first factor.
+        firsts = products.arities.cumsum(0) - products.arities
+        outer = torch.ones_like(peer.subnode_scale[n]).index_copy(0, firsts, peer.node_scale[n])
+        bias = outer * peer.subnode_bias[n] + (0 if count else peer.node_bias[n])
+        stages.append(pykan_layer(layer, outer * peer.subnode_scale[n], bias))
+        if count:
+            products.bias = copy.deepcopy(peer.node_bias[n])
+            stages.append(products)
+    return PykanNetwork(*stages)
 
 
 def wav_kan(peer: Any) -> nn.Module:
-    weight = peer.wavelet_weights
+    weight = _tensor(peer, "wavelet_weights", "outputs", "inputs")
     norm = getattr(peer, "bn", None) if getattr(peer, "with_bn", True) else None
     options = {"batch_norm": norm is not None, "bias": False, **_like(weight)}
     layer = WaveletKANLinear(weight.shape[1], weight.shape[0], peer.wavelet_type, **options)
@@ -102,20 +177,26 @@ def _polynomial(
 
 
 def taylor(peer: Any) -> nn.Module:
-    return _polynomial(TaylorKANLinear, peer, peer.coeffs)
+    return _polynomial(TaylorKANLinear, peer, _tensor(peer, "coeffs", "outputs", "inputs", "terms"))
 
 
 def jacobi(peer: Any) -> nn.Module:
-    weight = peer.jacobi_coeffs.transpose(0, 1)
+    weight = _tensor(peer, "jacobi_coeffs", "inputs", "outputs", "terms").transpose(0, 1)
     return _polynomial(JacobiKANLinear, peer, weight, a=peer.a, b=peer.b)
 
 
-def cheby(peer: Any) -> nn.Module:
-    return _polynomial(ChebyKANLinear, peer, peer.cheby_coeffs.transpose(0, 1))
+def cheby(peer: Any, make: Callable[..., nn.Module] = ChebyKANLinear) -> nn.Module:
+    weight = _tensor(peer, "cheby_coeffs", "inputs", "outputs", "terms")
+    return _polynomial(make, peer, weight.transpose(0, 1))
+
+
+def cheby_squashed_twice(peer: Any) -> nn.Module:
+    return cheby(peer, TwiceSquashedCheby)
 
 
 def fourier(peer: Any) -> nn.Module:
-    weight, bias = peer.fouriercoeffs.permute(1, 2, 3, 0), getattr(peer, "bias", None)
+    weight = _tensor(peer, "fouriercoeffs", "2", "outputs", "inputs", "frequencies")
+    weight, bias = weight.permute(1, 2, 3, 0), getattr(peer, "bias", None)
     outputs, inputs, count, _ = weight.shape
     layer = FourierKANLinear(inputs, outputs, count, bias=bias is not None, **_like(weight))
     return _filled(layer, weight=weight, bias=bias)
@@ -139,17 +220,3 @@ def fast_kan(peer: Any) -> nn.Module:
     layer.grid[:, 0] = centres
     bias = torch.stack(biases).sum(0) if biases else None
     return _filled(layer, weight=weight, base_weight=base and base.weight, bias=bias)
-
-
-# The attributes that identify each library's layer.
-READERS: dict[tuple[str, ...], Reader] = {
-    ("base_weight", "spline_weight", "grid", "base_activation"): efficient_kan,
-    ("act_fun", "symbolic_fun", "node_scale", "subnode_scale"): pykan_network,
-    ("coef", "grid", "mask", "scale_base", "scale_sp"): pykan_layer,
-    ("wavelet_weights", "translation", "scale", "wavelet_type"): wav_kan,
-    ("coeffs", "order"): taylor,
-    ("jacobi_coeffs", "a", "b"): jacobi,
-    ("cheby_coeffs",): cheby,
-    ("fouriercoeffs",): fourier,
-    ("rbf", "spline_linear"): fast_kan,
-}

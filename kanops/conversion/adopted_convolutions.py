@@ -1,0 +1,83 @@
+"""What convkan's and torch-conv-kan's convolutions become. Pickled modules name these classes."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kanops.backends.checks import result_dtype
+from kanops.backends.convolution import Window
+from kanops.conversion import readers
+from kanops.conversion.adopted import Adopted, Spline, adopt, radial_table
+from kanops.edges import Edges, Kind
+from kanops.nn.convolution import CONVOLUTIONS, KANConv2d
+from kanops.ops.convolution import convolve
+from kanops.reference.layer import edge_values
+from kanops.reference.polynomial import chebyshev_recurrence
+
+
+class ConvKAN(Adopted, KANConv2d):
+    VIEWS: ClassVar = {"layer": lambda self: self.kan_layer}
+
+    def _adopt_children(self) -> None:
+        adopt(self.kan_layer, readers.grouped_spline, Spline)
+
+
+def _over_bases(x: Tensor, conv: Any, kind: int, variant: int, table: Tensor) -> Tensor:
+    """What `conv` gives on the bases of x, which it pads with zeros where we would pad x."""
+    window = Window(*map(list, (conv.kernel_size, conv.stride, conv.dilation)))
+    dims, table = len(window.size), table.to(conv.weight)
+    bases = len(table) - variant - 1 if kind == Kind.SPLINE else len(table)
+    if x.dim() != dims + 2 or x.shape[1] * bases != conv.in_channels:
+        channels = conv.in_channels // bases
+        raise ValueError(
+            f"a group's input must be (batch, {channels}{', size' * dims}), got {tuple(x.shape)}"
+        )
+    if isinstance(conv.padding, str):
+        spans = [d * (k - 1) * (conv.padding == "same") for k, _, d in zip(*window, strict=True)]
+    else:
+        spans = [2 * amount for amount in conv.padding]
+    amounts = [n for span in reversed(spans) for n in (span // 2, span - span // 2)]
+    weight = conv.weight.unflatten(1, (-1, bases)).movedim(2, -1).flatten(1, -2)
+    table = table.expand(weight.shape[1], -1) if kind == Kind.SPLINE else table
+    edges = Edges(kind, variant, weight, table=table)
+    y = convolve(functional.pad(x, amounts), edges, window, result_dtype(x, weight))
+    if not any(amounts):
+        return y
+    at_zero = edge_values(weight.new_zeros(weight.shape[1]), edges).unflatten(1, (-1, *window.size))
+    border = functional.pad(weight.new_zeros(1, 1, *x.shape[2:]), amounts, value=1)
+    return y - CONVOLUTIONS[dims](border, at_zero.sum(1, True), None, conv.stride, 0, conv.dilation)
+
+
+class _ByGroup(Adopted):
+    def forward(self, x: Tensor) -> Tensor:
+        parts = x.split(x.shape[1] // len(self.layer_norm), 1)
+        return torch.cat([self._group(part, n) for n, part in enumerate(parts)], 1)
+
+    def _group(self, x: Tensor, n: int) -> Tensor:
+        raise NotImplementedError
+
+    def _dropped(self, x: Tensor) -> Tensor:
+        return x if self.dropout is None else self.dropout(x)
+
+
+class SplineConv(_ByGroup):
+    def _group(self, x: Tensor, n: int) -> Tensor:
+        y = self.base_conv[n](self.base_activation(x))
+        y = y + _over_bases(x, self.spline_conv[n], Kind.SPLINE, self.spline_order, self.grid)
+        return self._dropped(self.prelus[n](self.layer_norm[n](y)))
+
+
+class ChebyConv(_ByGroup):
+    def _group(self, x: Tensor, n: int) -> Tensor:
+        table = torch.tensor(chebyshev_recurrence(self.degree)[: self.degree + 1])
+        y = _over_bases(x, self.poly_conv[n], Kind.POLYNOMIAL, 1, table)
+        return self._dropped(self.layer_norm[n](y))
+
+
+class RadialConv(_ByGroup):
+    def _group(self, x: Tensor, n: int) -> Tensor:
+        y = self.base_conv[n](self.base_activation(x))
+        normed = self.layer_norm[n](self._dropped(x))
+        return y + _over_bases(normed, self.spline_conv[n], Kind.RBF, 0, radial_table(self.rbf))

@@ -1,0 +1,54 @@
+"""Multiplication nodes, as in KAN 2.0."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kanops.nn.base import Device, replace_tensor
+
+
+class Products(nn.Module):
+    """Node n is the product of the next `arities[n]` inputs: arity 1 leaves a plain sum."""
+
+    arities: Tensor
+    bias: nn.Parameter | None
+
+    def __init__(self, arities: Sequence[int], device: Device = None) -> None:
+        super().__init__()
+        self._arities = list(arities)
+        self.register_buffer("arities", torch.tensor(self._arities, device=device))
+        self.register_parameter("bias", None)  # a pykan network has one
+
+    def forward(self, x: Tensor) -> Tensor:
+        nodes = []
+        for factors in x.split(self._arities, -1):
+            node, *others = factors.unbind(-1)
+            for other in others:
+                node = node * other
+            nodes.append(node)
+        y = torch.stack(nodes, -1)
+        return y if self.bias is None else y + self.bias
+
+    def reset_parameters(self) -> None:
+        self.arities.copy_(torch.tensor(self._arities))
+
+    def owners(self) -> Tensor:
+        """The node of each input."""
+        return torch.repeat_interleave(self.arities)
+
+    def keep_nodes(self, kept: Tensor) -> None:
+        for name, tensor in self.state_dict().items():
+            replace_tensor(self, name, tensor[kept])
+        self._arities = self.arities.tolist()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (saved := state_dict.get(prefix + "arities")) is not None:
+            if len(saved) != len(self._arities):  # it, or this, was pruned
+                self.keep_nodes(self.arities.new_zeros(len(saved)))
+            self._arities = saved.tolist()
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        return f"arities={self._arities}"
