@@ -1,15 +1,15 @@
 """Studies of formulas, drift and importance. Each returns the rows of a table."""
 
-import runpy
 import time
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from forecast_studies import Table
 from scipy.signal import find_peaks
-from torch import Tensor
 
 import kanops
 from kanops import interpret
@@ -19,44 +19,6 @@ from kanops.forecast.presets import preset
 from kanops.forecast.training import Session
 
 ROOT = Path(__file__).parents[1]
-
-# Name, widths, law. Variables are drawn from [1, 3] for training and from [0.5, 5] for the check.
-FEYNMAN: list[tuple[str, list[int], Callable[..., Tensor]]] = [
-    ("I.6.20a  exp(−θ²/2)/√(2π)", [1, 1], lambda t: torch.exp(-(t**2) / 2) / (2 * torch.pi) ** 0.5),
-    ("I.12.1  μN", [2, 1, 1], lambda mu, n: mu * n),
-    ("I.12.4  q/(4πεr²)", [3, 1, 1], lambda q, e, r: q / (4 * torch.pi * e * r**2)),
-    ("I.14.3  mgz", [3, 1, 1], lambda m, g, z: m * g * z),
-    ("I.14.4  kx²/2", [2, 1, 1], lambda k, x: k * x**2 / 2),
-    ("I.25.13  q/C", [2, 1, 1], lambda q, c: q / c),
-    ("I.34.8  qvB/p", [4, 1, 1], lambda q, v, b, p: q * v * b / p),
-    ("I.43.31  μkT", [3, 1, 1], lambda mu, k, t: mu * k * t),
-    ("I.47.23  √(γp/ρ)", [3, 1, 1], lambda g, p, rho: (g * p / rho).sqrt()),
-    ("II.3.24  P/(4πr²)", [2, 1, 1], lambda p, r: p / (4 * torch.pi * r**2)),
-]
-
-
-def feynman(data_dir: Path | None) -> Table:
-    discover, rows = runpy.run_path(str(ROOT / "examples" / "formula.py"))["discover"], []
-    for name, widths, law in FEYNMAN:
-        torch.manual_seed(0)
-        x, far = (
-            low + span * torch.rand(1000, widths[0], dtype=torch.float64)
-            for low, span in ((1, 2), (0.5, 4.5))
-        )
-
-        best = discover(widths, x, law(*x.T).unsqueeze(1))
-        truth = law(*far.T)
-        error = ((best(far)[:, 0] - truth).norm() / truth.norm()).item()
-        functions = ", ".join(f"{n} {f}" for f, n in best.report.functions.items())
-        rows.append(
-            {
-                "Equation": name,
-                "Edges": functions,
-                "Relative error outside": f"{error:.0e}",
-                "Recovered": "yes" if error < 1e-3 else "no",
-            }
-        )
-    return rows
 
 
 def symbolic_speed(data_dir: Path | None) -> Table:
@@ -114,22 +76,34 @@ def planted(seed: int, segments: int) -> tuple[np.ndarray, list[int], list[int]]
     return np.concatenate(pieces), np.cumsum([len(p) for p in pieces])[:-1].tolist(), concepts
 
 
+def _marks(detect: Callable[[np.ndarray], list[int]], seeds: range) -> tuple[float, float, int]:
+    hits = reported = real = 0
+    for seed in seeds:
+        values, truth, _ = planted(seed, 5)
+        found, window = detect(values), len(values) // 20
+        hits += sum(any(abs(f - t) <= window for f in found) for t in truth)
+        reported, real = reported + len(found), real + len(truth)
+    return (
+        hits / max(reported, 1),
+        hits / real,
+        sum(bool(detect(planted(seed, 1)[0])) for seed in seeds),
+    )
+
+
+def _tuned(options: list[Any]) -> Callable[[np.ndarray], list[int]]:
+    tried = [_marks(option, range(100, 110)) for option in options]
+    return options[int(np.argmax([p + r - alarms / 10 for p, r, alarms in tried]))]
+
+
+def _row(name: str, detect: Callable[[np.ndarray], list[int]]) -> dict[str, str]:
+    precision, recall, alarms = _marks(detect, range(20))
+    shares = {"Precision": f"{precision:.2f}", "Recall": f"{recall:.2f}"}
+    return {"Method": name} | shares | {"Stationary series with an alarm": f"{alarms} of 20"}
+
+
 def drift(data_dir: Path | None) -> Table:
     """Each `ruptures` method gets the penalty that does best on ten other seeds."""
     import ruptures
-
-    def marks(detect: Callable[[np.ndarray], list[int]], seeds: range) -> tuple[float, float, int]:
-        hits = reported = real = 0
-        for seed in seeds:
-            values, truth, _ = planted(seed, 5)
-            found, window = detect(values), len(values) // 20
-            hits += sum(any(abs(f - t) <= window for f in found) for t in truth)
-            reported, real = reported + len(found), real + len(truth)
-        return (
-            hits / max(reported, 1),
-            hits / real,
-            sum(bool(detect(planted(seed, 1)[0])) for seed in seeds),
-        )
 
     def lagged(values: np.ndarray) -> np.ndarray:
         return np.stack([values, np.roll(values, 1), np.roll(values, 2)], 1)
@@ -150,20 +124,39 @@ def drift(data_dir: Path | None) -> Table:
     }
     for name, search in searches.items():
         options = [lambda v, pen=pen, search=search: search(v, pen)[:-1] for pen in (12, 24, 48)]
-        tried = [marks(option, range(100, 110)) for option in options]
-        detectors[name] = options[int(np.argmax([p + r - alarms / 10 for p, r, alarms in tried]))]
-    rows = []
-    for name, detect in detectors.items():
-        precision, recall, alarms = marks(detect, range(20))
-        rows.append(
-            {
-                "Method": name,
-                "Precision": f"{precision:.2f}",
-                "Recall": f"{recall:.2f}",
-                "Stationary series with an alarm": f"{alarms} of 20",
-            }
+        detectors[name] = _tuned(options)
+    return [_row(name, detect) for name, detect in detectors.items()]
+
+
+def _two_layer_distances(values: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each boundary between windows: how much worse each one's KAN does on the other."""
+    torch.manual_seed(0)
+    rows = torch.from_numpy(values).float().unfold(0, 3, 1).unfold(0, window, window // 4)
+    x, y = rows[:, :2].permute(2, 0, 1).contiguous(), rows[:, 2].T
+    model = kanops.KAN([2, 5, 1], 3, 2, grid_range=(-2.5, 2.5), groups=len(rows), bias=True)
+    optimizer = torch.optim.Adam(model.parameters(), 0.03)
+    for _ in range(40):
+        optimizer.zero_grad()
+        (model(x)[..., 0] - y).square().mean(0).sum().backward()
+        optimizer.step()
+    with torch.no_grad():
+        later, own, earlier = (
+            (model(x.roll(n, 1))[..., 0] - y.roll(n, 1)).square().mean(0) for n in (-4, 0, 4)
         )
-    return rows
+    distances = (later[:-4] / own[4:]).log() + (earlier[4:] / own[:-4]).log()
+    return distances.numpy(), window + window // 4 * np.arange(len(distances))
+
+
+def drift_two_layers(data_dir: Path | None) -> Table:
+    """The paper's [2, 5, 1] T-KAN on each window. Its threshold is chosen on ten other seeds."""
+    distances = cache(lambda values: _two_layer_distances(np.array(values), len(values) // 20))
+
+    def detect(values: np.ndarray, threshold: float) -> list[int]:
+        found, places = distances(tuple(values))
+        return places[find_peaks(found, threshold, distance=5)[0]].tolist()
+
+    options = [partial(detect, threshold=t) for t in (0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 1.3)]
+    return [_row("kanops' KANs with the paper's two layers", _tuned(options))]
 
 
 def temperature(data_dir: Path | None) -> Table:
@@ -204,4 +197,4 @@ def temperature(data_dir: Path | None) -> Table:
     return rows
 
 
-STUDIES = (feynman, symbolic_speed, drift, temperature)
+STUDIES = (symbolic_speed, drift, drift_two_layers, temperature)

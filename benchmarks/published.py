@@ -21,13 +21,14 @@ _TABLES = {
         ETTm2    .174 .257  .238 .301  .299 .340  .394 .398
         Weather  .162 .207  .209 .251  .264 .290  .341 .341
         Exchange .088 .200  .173 .295  .350 .430  .811 .676""",
-    # "TimeKAN: A Transparent KAN-based Approach", Table 1. Only its first Weather row is used.
+    # "TimeKAN: A Transparent KAN-based Approach", Table 1. Weather is from Table 8, which has
+    # every horizon; at 96, Table 1 prints .155.
     "timekan": """
         ETTh1    .376 .395  .419 .426  .449 .450  .464 .475
         ETTh2    .282 .342  .365 .391  .407 .427  .415 .448
         ETTm1    .310 .356  .350 .384  .368 .401  .433 .440
         ETTm2    .176 .266  .249 .321  .313 .356  .410 .418
-        Weather  .155 .217
+        Weather  .153 .217  .201 .267  .256 .310  .326 .361
         Exchange .081 .200  .179 .300  .351 .424  .892 .708""",
 }
 

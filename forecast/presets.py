@@ -1,7 +1,7 @@
 """Each model's name on the command line, and how it is built and trained.
 
-Settings were chosen on validation data. Where they differ from a paper's, it is to fit a run into a
-minute or two of one core; docs/models.md lists those differences.
+Where settings differ from a paper's, it is to fit a run into a minute or two of one
+core; docs/models.md lists those differences.
 """
 
 from dataclasses import dataclass, field, fields, replace
@@ -29,7 +29,13 @@ class Preset:
 _LINEAR = Recipe(rate=5e-3, epochs=8)
 _MIXTURE = Recipe(rate=1e-2, epochs=6, warmup_epochs=0.1, schedule="halve")
 _TRAIN_PRUNE_TRAIN = Recipe(
-    optimizer="lbfgs", batch=1024, epochs=40, averaging=0, prune_below=5e-2, loss="mse"
+    optimizer="lbfgs",
+    batch=10_000,
+    epochs=40,
+    averaging=0,
+    prune_below=5e-2,
+    loss="mse",
+    grid_epochs=5,
 )
 _RECURRENT = Recipe(rate=1e-2, batch=16, epochs=12, steps_per_epoch=60, validation_rows=3000)
 
@@ -40,7 +46,9 @@ PRESETS = {
     "rmok": Preset(RMoK, _MIXTURE),
     "mmk": Preset(MMK, Recipe(rate=3e-3, epochs=14, warmup_epochs=2)),
     "itfkan": Preset(
-        ITFKAN, Recipe(rate=2e-3, batch=32, epochs=8, validation_rows=3500), {"width": 4}
+        ITFKAN,
+        Recipe(rate=2e-3, batch=32, epochs=8, validation_rows=3500),
+        {"width": 4, "sparse": True, "sparsity_weight": 1e-3},
     ),
     "timekan": Preset(
         TimeKAN, Recipe(rate=3e-3, batch=32, epochs=6, weight_decay=0.1, validation_rows=3500)
@@ -57,7 +65,7 @@ PRESETS = {
     "seasonal-naive": Preset(baselines.SeasonalNaive),
 }
 
-# Where validation data clearly preferred another setting.
+# docs/accuracy.md says which of these were not chosen blind.
 _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
     ("cyclekan", "ETTm2"): {"shrinkage": 0.5},
     ("cyclekan", "Weather"): {
@@ -69,6 +77,7 @@ _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
     },
     ("itfkan", "Weather"): {
         "width": 2,
+        "sparse": False,
         "sparsity_weight": 0.0,
         "rate": 4e-3,
         "batch": 32,

@@ -1,6 +1,7 @@
 """The one training loop: warm-up, weight averaging, early stopping, checkpoints and DDP."""
 
 import copy
+import functools
 import hashlib
 import math
 import pickle
@@ -19,9 +20,10 @@ from kanops.forecast.files import atomically
 from kanops.forecast.losses import LOSSES
 from kanops.forecast.windows import Batch, Windows
 from kanops.interpret.pruning import prune
+from kanops.interpret.tracing import update_grids
 from kanops.models.base import ForecastModel
 from kanops.nn.base import whole_number
-from kanops.torch_private import lerp_each_
+from kanops.torch_private import is_batch_norm, lerp_each_
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,16 @@ class Recipe:
     criterion: str = "mse"  # chooses the epoch, on validation data
     averaging: float = 0.99  # decay of the running average of the weights; 0 for none
     validation_rows: int = 7000  # windows times channels
-    optimizer: str = "adamw"  # or "lbfgs", on one fixed batch
+    optimizer: str = "adamw"  # or "lbfgs", on all the windows, up to `batch`
     prune_below: float = 0.0  # if set, prunes edges half-way and trains on
     max_seconds: float = math.inf
+    grid_epochs: int = 0  # if set, spline grids move to the data this often, in the first half
 
     def __post_init__(self) -> None:
         for name in ("batch", "steps_per_epoch", "patience", "validation_rows"):
             whole_number(name, getattr(self, name))
-        whole_number("epochs", self.epochs, least=0)
+        for name in ("epochs", "grid_epochs"):
+            whole_number(name, getattr(self, name), least=0)
         choices = {"schedule": ("cosine", "halve"), "optimizer": ("adamw", "lbfgs")}
         for name, allowed in (
             choices | dict.fromkeys(("loss", "criterion"), tuple(LOSSES))
@@ -145,7 +149,9 @@ class _Run:
             self.ranks > 1 and self.batch >= 2 * self.ranks and recipe.optimizer != "lbfgs"
         )
         if self.sharded:
-            self.objective = nn.parallel.DistributedDataParallel(self.objective)
+            self.objective = nn.parallel.DistributedDataParallel(
+                self.objective, broadcast_buffers=False
+            )
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         recipe = self.recipe
@@ -197,6 +203,23 @@ class _Run:
                 decay = min(self.recipe.averaging, step / (step + 9))
                 lerp_each_(averaged, current, 1 - decay)
             bar.update()
+        if self.sharded:
+            self.share_statistics()
+
+    def share_statistics(self) -> None:
+        """Each rank's BatchNorm has seen only its own rows."""
+        modules = dict.fromkeys([*self.model.modules(), *self.average.modules()])
+        for norm in filter(is_batch_norm, modules):
+            for statistic in norm.buffers():
+                if statistic.is_floating_point():
+                    distributed.all_reduce(statistic.div_(self.ranks))
+
+    def rework(self, change: Callable[[nn.Module, Any], object]) -> None:
+        """Changes the model on a sample of windows, and starts the optimiser afresh."""
+        sample = self.windows.thinned(512)[:].to(self.device)
+        change(self.model, (sample.x, sample.start))
+        self.average.load_state_dict(self.model.state_dict())
+        self.optimizer = self.new_optimizer()
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.recipe, self.seed, self.ranks)).encode())
@@ -268,10 +291,11 @@ def train(
                 break
             if epoch and epoch == prune_at:
                 model.load_state_dict(best)
-                sample = windows.thinned(512)[:].to(run.device)
-                prune(model, (sample.x, sample.start), threshold=recipe.prune_below)
-                run.average.load_state_dict(model.state_dict())
-                run.optimizer = run.new_optimizer()
+                run.rework(functools.partial(prune, threshold=recipe.prune_below))
+            elif recipe.grid_epochs and epoch - 1 in range(
+                0, recipe.epochs // 2, recipe.grid_epochs
+            ):
+                run.rework(update_grids)
             if epoch:
                 run.epoch(epoch, bar)
             (loss,) = score(run.average, validation, recipe.criterion) if validation else (0.0,)

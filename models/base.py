@@ -9,6 +9,13 @@ from kanops.nn.base import whole_number
 from kanops.nn.mixture import balance_loss
 
 
+def in_groups(network: nn.Module, x: Tensor, group: int) -> Tensor:
+    """Applies it to `group` channels of (batch, channels, time) at a time, laid end to end."""
+    filled = torch.cat([x, x[:, : -x.shape[1] % group]], dim=1)
+    y = network(filled.unflatten(1, (-1, group)).flatten(2))  # (batch, groups, group * horizon)
+    return y.unflatten(2, (group, -1)).flatten(1, 2)[:, : x.shape[1]]
+
+
 class ForecastModel(nn.Module):
     """Maps (batch, lookback, channels) to (batch, horizon, channels).
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kanops.models.base import ForecastModel
+from kanops.models.base import ForecastModel, in_groups
 from kanops.models.revin import RevIN
 from kanops.models.signal import find_periods, moving_average_matrix
 
@@ -64,14 +64,22 @@ class DLinear(ForecastModel):
 
 
 class MLP(ForecastModel):
-    def __init__(self, lookback: int, horizon: int, channels: int, hidden: int = 50) -> None:
+    """One hidden layer, over `group` channels at a time as in MT-KAN."""
+
+    group = 1
+
+    def __init__(
+        self, lookback: int, horizon: int, channels: int, hidden: int = 50, group: int = 1
+    ) -> None:
         super().__init__(lookback, horizon, channels)
+        self.group = min(group, channels)
+        inputs, outputs = self.group * lookback, self.group * horizon
         self.layers = nn.Sequential(
-            nn.Linear(lookback, hidden), nn.ReLU(), nn.Linear(hidden, horizon)
+            nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs)
         )
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        return {"MLP": self.layers(x)}
+        return {"MLP": in_groups(self.layers, x, self.group)}
 
 
 class RNN(ForecastModel):

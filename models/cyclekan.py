@@ -61,8 +61,21 @@ class CycleKAN(ForecastModel):
     The cycles are taken off the normalised window and added to the forecast. The correction
     starts at zero, and `shrinkage` weighs a penalty on its size. Beside what is left of the window
     it sees the window's scale (and, with `see_level`, its level), the channel, the place in each
-    cycle and a learned blend of the other channels' recent values. `correction` is "kan", "mlp"
-    (with as many parameters) or "none". With `periods`, forward needs `start`.
+    cycle and a learned blend of the other channels' recent values. The design is ours, with cycles
+    as in CycleNet.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series.
+        periods: Of the cycles, in steps. With any, forward needs `start`.
+        hidden: The correction's width.
+        experts: More than one makes its first layer a top-2 mixture.
+        dropout: Inside the correction.
+        mix_channels: Whether the correction sees the other channels.
+        see_level: Whether it sees the window's level.
+        shrinkage: The weight of the penalty on its size.
+        correction: "kan", "mlp" (with as many parameters) or "none".
     """
 
     pooling: Tensor

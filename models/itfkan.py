@@ -12,10 +12,13 @@ from kanops.edges import Edges, Kind
 from kanops.models.base import ForecastModel
 from kanops.models.revin import RevIN
 from kanops.models.signal import moving_average_matrix, top_frequencies
+from kanops.models.time_formulas import TimeFormula, seasonal_formula, trend_formula
 from kanops.nn.base import EdgeLayer
+from kanops.surgery import undisturbed
 
 TREND_DEGREE = 3
 SEASONAL_FREQUENCIES = 5
+PRUNING_THRESHOLD = 5e-4  # the paper's, on an edge's mean square coefficient
 
 
 class TaylorEdges(EdgeLayer):
@@ -24,16 +27,28 @@ class TaylorEdges(EdgeLayer):
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"gain": "oi", "weight": "oi"}
 
     powers: Tensor
+    sparse = False
 
-    def __init__(self, inputs: int, outputs: int, groups: int | None = None) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, groups: int | None = None, sparse: bool = False
+    ) -> None:
         super().__init__(inputs, outputs, True, groups, None, None)
+        self.sparse = sparse
         self.gain = nn.Parameter(torch.randn(self.edge_shape) / math.sqrt(inputs))
         self.weight = nn.Parameter(torch.zeros(*self.edge_shape, 2))
         self.register_buffer("powers", torch.tensor([[1.0, 0, 0]] * 2))
+        if sparse:
+            self.gain.data.mul_(0.5)
+            self.weight.data[..., 0] = 1
 
     def _all_edges(self) -> Edges:
         gain = self.gain
         return Edges(Kind.POLYNOMIAL, 0, self.weight, gain, None, gain, self.bias, self.powers)
+
+    def _coefficient_norms(self) -> Tensor:
+        if not self.sparse:
+            return super()._coefficient_norms()
+        return self._masked(self.gain).square() * (1 + self.weight.square().sum(-1)) / 3
 
 
 class InjectedEdges(EdgeLayer):
@@ -43,10 +58,11 @@ class InjectedEdges(EdgeLayer):
 
     table: Tensor
     formula_of: Tensor
+    sparse = False
 
-    def __init__(self, inputs: int, kind: int, table: Tensor) -> None:
+    def __init__(self, inputs: int, kind: int, table: Tensor, sparse: bool = False) -> None:
         super().__init__(inputs, len(table), True, None, None, None)
-        self.kind = kind
+        self.kind, self.sparse = kind, sparse
         terms = 2 if kind == Kind.FOURIER else 1
         self.weight = nn.Parameter(0.1 * torch.randn(*self.edge_shape, terms) / math.sqrt(inputs))
         self.register_buffer("table", table)
@@ -56,16 +72,21 @@ class InjectedEdges(EdgeLayer):
         weight = (self.formula_of[:, None, :, None] * self.weight.unsqueeze(2)).flatten(2)
         return Edges(self.kind, 0, weight, bias=self.bias, table=self.table)
 
+    def _coefficient_norms(self) -> Tensor:
+        if not self.sparse:
+            return super()._coefficient_norms()
+        return self._masked(self.weight.new_ones(self.edge_shape))  # the paper never prunes these
+
 
 class PriorGuidedKAN(nn.Module):
     """Two layers along time. Some nodes of the first hold the injected formulas."""
 
-    def __init__(self, length: int, injected: InjectedEdges | None) -> None:
+    def __init__(self, length: int, injected: InjectedEdges | None, sparse: bool = False) -> None:
         super().__init__()
         self.injected = injected
         fixed = 0 if injected is None else injected.out_features
-        self.first = TaylorEdges(length, max(1, length - fixed))
-        self.second = TaylorEdges(self.first.out_features + fixed, length)
+        self.first = TaylorEdges(length, max(1, length - fixed), sparse=sparse)
+        self.second = TaylorEdges(self.first.out_features + fixed, length, sparse=sparse)
 
     def links(self) -> list[tuple[EdgeLayer, EdgeLayer, int]]:
         """For kanops.interpret: which layer feeds which, from which of its inputs on."""
@@ -81,18 +102,28 @@ class PriorGuidedKAN(nn.Module):
         return self.second(h if self.injected is None else torch.cat([self.injected(x), h], -1))
 
 
-class TimeFrequencyKAN(nn.Module):
+class _OnPatches(nn.Module):
+    def __init__(self, length: int, patch: int, stride: int) -> None:
+        super().__init__()
+        self.patch, self.stride = min(patch, length), stride
+        self.count = (length - self.patch) // stride + 2
+        self.embed = nn.Linear(self.patch, 1, bias=False)
+
+    def _patches(self, seasonal: Tensor) -> Tensor:
+        """(..., time) -> (..., patches)"""
+        padded = functional.pad(seasonal, (0, self.stride), mode="replicate")
+        return self.embed(padded.unfold(-1, self.patch, self.stride)).squeeze(-1)
+
+
+class TimeFrequencyKAN(_OnPatches):
     """Equations 10 to 12: one small KAN for each patch, over its share of each frequency."""
 
     waves: Tensor
 
-    def __init__(self, length: int, patch: int, stride: int) -> None:
-        super().__init__()
-        self.patch, self.stride = min(patch, length), stride
-        patches = (length - self.patch) // stride + 2
-        frequencies = patches // 2 + 1
-        self.embed = nn.Linear(self.patch, 1, bias=False)
-        self.kan = TaylorEdges(frequencies, frequencies, groups=patches)
+    def __init__(self, length: int, patch: int, stride: int, sparse: bool = False) -> None:
+        super().__init__(length, patch, stride)
+        patches, frequencies = self.count, self.count // 2 + 1
+        self.kan = TaylorEdges(frequencies, frequencies, patches, sparse)
         self.unpatch = nn.Linear(patches, length)
         # The real part of F[k] exp(2 pi i k p / P) is linear in the patches: one matrix does both.
         p, k = torch.arange(patches), torch.arange(frequencies)
@@ -100,22 +131,56 @@ class TimeFrequencyKAN(nn.Module):
         self.register_buffer("waves", angle.cos().flatten(1) / math.sqrt(patches))
 
     def forward(self, seasonal: Tensor, embedding: Tensor) -> Tensor:
-        padded = functional.pad(seasonal, (0, self.stride), mode="replicate")
-        patches = self.embed(padded.unfold(-1, self.patch, self.stride)).squeeze(-1)
-        shares = (patches @ self.waves).unsqueeze(-2) * embedding
+        shares = (self._patches(seasonal) @ self.waves).unsqueeze(-2) * embedding
         return self.unpatch(self.kan(shares.unflatten(-1, self.kan.input_shape)).mean(-1))
+
+
+class FrequencyKAN(_OnPatches):
+    """The paper's ablation: one KAN on the real and imaginary parts of the patches' spectrum."""
+
+    waves: Tensor
+
+    def __init__(self, length: int, patch: int, stride: int, sparse: bool = False) -> None:
+        super().__init__(length, patch, stride)
+        transform = torch.fft.rfft(torch.eye(self.count), norm="ortho")
+        self.register_buffer("waves", torch.view_as_real(transform).flatten(1))
+        self.kan = TaylorEdges(self.waves.shape[1], self.waves.shape[1], sparse=sparse)
+        self.unpatch = nn.Linear(self.count, length)
+
+    def forward(self, seasonal: Tensor, embedding: Tensor) -> Tensor:
+        spectrum = (self._patches(seasonal) @ self.waves).unsqueeze(-2) * embedding
+        return self.unpatch(self.kan(spectrum) @ self.waves.T)
 
 
 class ITFKAN(ForecastModel):
     """Trend and seasonal KANs with injected formulas, and time-frequency learning.
 
-    `frequencies` are in cycles per window and come from the training data. Where the paper is
-    silent: windows pass through RevIN, a patch becomes one number by a linear map, and the three
-    representations are added before the projection. The embedding is affine, so the linear steps
-    run before it, on one copy of the series rather than `width` copies.
+    Liang et al., https://arxiv.org/abs/2504.16432. Where the paper is silent: windows pass through
+    RevIN, a patch becomes one number by a linear map, and the three representations are added
+    before the projection. The embedding is affine, so the linear steps run before it, on one copy
+    of the series rather than `width` copies.
+
+    With the paper's penalty, the free gain w takes over, the Taylor coefficients vanish, and its
+    pruning removes every edge. `sparse=True` departs from it so that pruning works: an edge's size
+    is the mean square of w, w a1 and w a2; the penalty is concave in it; a1 starts at 1; and the
+    injected sinusoids have the angle f pi x / 4.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series, which share the network.
+        width: The paper's embedding dimension d.
+        patch: The length of the time-frequency module's patches.
+        stride: Their spacing.
+        frequencies: The injected ones, in cycles per window. `settings_from` finds them.
+        sparsity_weight: The paper's lambda.
+        inject: True, False, or only "trend" or "seasonal".
+        time_frequency: True, False, or "frequency" for the paper's FreqKAN.
+        sparse: See above.
     """
 
     smoother: Tensor
+    sparse = False
 
     def __init__(
         self,
@@ -127,26 +192,44 @@ class ITFKAN(ForecastModel):
         stride: int = 6,
         frequencies: Sequence[float] = (1, 2, 3, 4, 5),
         sparsity_weight: float = 0.01,
-        inject: bool = True,
-        time_frequency: bool = True,
+        inject: bool | str = True,
+        time_frequency: bool | str = True,
+        sparse: bool = False,
     ) -> None:
         super().__init__(lookback, horizon, channels)
-        self.sparsity_weight = sparsity_weight
+        if inject not in (True, False, "trend", "seasonal"):
+            raise ValueError(f'inject must be true, false, "trend" or "seasonal"; got {inject!r}')
+        if time_frequency not in (True, False, "frequency"):
+            raise ValueError(
+                f'time_frequency must be true, false or "frequency"; got {time_frequency!r}'
+            )
+        self.sparsity_weight, self.sparse, self.frequencies = (
+            sparsity_weight,
+            sparse,
+            list(frequencies),
+        )
         self.revin = RevIN(channels)
         self.embedding = nn.Parameter(
             torch.linspace(1, -1, width).unsqueeze(1) + 0.1 * torch.randn(width, 1)
         )
         self.embedding_bias = nn.Parameter(torch.empty(width, 1).uniform_(-0.5, 0.5))
         self.register_buffer("smoother", moving_average_matrix(lookback, min(25, lookback)))
-        powers = torch.tensor([[1.0, 0, 0]] * TREND_DEGREE)
-        angular = (
-            2 * math.pi / lookback * torch.tensor(frequencies, dtype=torch.get_default_dtype())
+        cycles = torch.tensor(frequencies, dtype=torch.get_default_dtype())
+        formulas = {
+            "trend": (Kind.POLYNOMIAL, torch.tensor([[1.0, 0, 0]] * TREND_DEGREE)),
+            "seasonal": (
+                Kind.FOURIER,
+                cycles * (math.pi / 4 if sparse else 2 * math.pi / lookback),
+            ),
+        }
+        trend, seasonal = (
+            InjectedEdges(lookback, *formula, sparse) if inject in (True, name) else None
+            for name, formula in formulas.items()
         )
-        trend = InjectedEdges(lookback, Kind.POLYNOMIAL, powers) if inject else None
-        seasonal = InjectedEdges(lookback, Kind.FOURIER, angular) if inject else None
-        self.trend_kan = PriorGuidedKAN(lookback, trend)
-        self.seasonal_kan = PriorGuidedKAN(lookback, seasonal)
-        self.tf_kan = TimeFrequencyKAN(lookback, patch, stride) if time_frequency else None
+        self.trend_kan = PriorGuidedKAN(lookback, trend, sparse)
+        self.seasonal_kan = PriorGuidedKAN(lookback, seasonal, sparse)
+        module = FrequencyKAN if time_frequency == "frequency" else TimeFrequencyKAN
+        self.tf_kan = module(lookback, patch, stride, sparse) if time_frequency else None
         self.readout = nn.Parameter(self.embedding.detach().T.clone() * (2 / width))
         self.projection = nn.Linear(lookback, horizon)
 
@@ -155,30 +238,54 @@ class ITFKAN(ForecastModel):
         return {"frequencies": top_frequencies(series, lookback)[:SEASONAL_FREQUENCIES] or [1]}
 
     def penalty(self) -> Tensor:
-        """Equation 13: the mean square of each edge's Taylor coefficients, summed."""
-        layers = [m for m in self.modules() if isinstance(m, TaylorEdges)]
-        return (
-            self.sparsity_weight
-            / 2
-            * sum((m.weight.square().sum() for m in layers), torch.zeros(()))
-        )
+        """Equation 13 or, if `sparse`, a form that drives small edges to zero and spares others."""
+        total = torch.zeros(())
+        for layer in self.modules():
+            if isinstance(layer, TaylorEdges) and self.sparse:
+                size = (layer._coefficient_norms() / PRUNING_THRESHOLD + 1e-6).sqrt()
+                total = total + (size / (1 + size)).sum() / self.lookback
+            elif isinstance(layer, TaylorEdges):
+                total = total + layer.weight.square().sum() / 2
+        return self.sparsity_weight * total
+
+    @torch.no_grad()
+    def formulas(self, x: Tensor) -> list[dict[str, TimeFormula]]:
+        """The trend and the seasonal part of a forecast, as equations 5 and 6 in the step t ahead.
+
+        Args:
+            x: (batch, lookback, channels). The last window is used.
+
+        Returns:
+            For each channel, a "trend" and a "seasonal" formula. They print with their R².
+        """
+        with undisturbed(self):
+            parts = {name: part[0].T.cpu() for name, part in self.parts(x[-1:]).items()}
+        trends = parts.pop("level") + parts.pop("trend")
+        periods = [self.lookback / f for f in self.frequencies]
+        return [
+            {
+                "trend": trend_formula(trend, TREND_DEGREE),
+                "seasonal": seasonal_formula(rest, periods),
+            }
+            for trend, rest in zip(trends, torch.stack(list(parts.values())).sum(0), strict=True)
+        ]
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
         layers = (f"{kan}_kan.{n}" for kan in ("trend", "seasonal") for n in ("first", "injected"))
         return dict.fromkeys(layers, self._lags()), []
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        window = self.revin(x)
+        window = self.revin(x)  # (batch, channels, lookback)
         trend = window.values @ self.smoother
         seasonal = window.values - trend
-        learned = {
+        learned = {  # each (batch, channels, width, lookback)
             "trend": self.trend_kan(trend.unsqueeze(-2) * self.embedding + self.embedding_bias),
             "seasonal": self.seasonal_kan(seasonal.unsqueeze(-2) * self.embedding),
         }
         if self.tf_kan is not None:
             learned["time-frequency"] = self.tf_kan(seasonal, self.embedding)
         parts = {"level": window.level + window.scale * self.projection.bias}
-        for name, h in learned.items():
+        for name, h in learned.items():  # each to (batch, channels, horizon)
             merged = (h * self.readout.T).sum(-2)
             parts[name] = window.scale * functional.linear(merged, self.projection.weight)
         return parts

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kanops.models.base import ForecastModel
-from kanops.models.revin import RevIN
+from kanops.models.revin import Normalised, RevIN
 from kanops.nn.mixture import MixtureOfKAN
 from kanops.nn.polynomial import PolynomialLayer, TaylorKANLinear
 from kanops.reference.layer import basis
@@ -35,13 +35,38 @@ class MoKBlock(nn.Module):
         return self.dropout(_bounded(self.norm(self.skip(h) + self.mixture(h))))
 
 
+class BareBlock(nn.Module):
+    """The paper's ablation: depth with no residual path and no norm."""
+
+    def __init__(self, mixture: MixtureOfKAN, _dropout: float) -> None:
+        super().__init__()
+        self.mixture = mixture
+
+    def forward(self, h: Tensor) -> Tensor:
+        return _bounded(self.mixture(h))
+
+
 class MMK(ForecastModel):
     """RevIN around stacked MoK blocks and a last MoK layer, with noisy top-k gates.
 
+    Han et al., https://arxiv.org/abs/2408.11306v2.
     The experts and widths are the authors': two cubic Taylor and two Jacobi experts of degree 4.
     The paper prints the pre-sampling variance as Var[F(x)] / Var[x]. Keeping the variance needs
     its inverse, over the fan-in, and that is what `initialize` uses. Unlike the paper's, each
     block's output is softly bounded.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series. Each one's window is a row for the gates.
+        hidden: The width of each block.
+        experts: Of each mixture, as `MixtureOfKAN` names them.
+        top_k: The experts that a row goes to.
+        dropout: After each block.
+        balance_weight: Of the load-balancing loss.
+        pre_sampling: Whether `initialize` draws the weights for the data.
+        revin: False leaves the windows as they are.
+        residual: False leaves only the mixture in each block.
     """
 
     def __init__(
@@ -55,6 +80,8 @@ class MMK(ForecastModel):
         dropout: float = 0.1,
         balance_weight: float = 1.0,
         pre_sampling: bool = True,
+        revin: bool = True,
+        residual: bool = True,
     ) -> None:
         super().__init__(lookback, horizon, channels)
         self.balance_weight, self.pre_sampling = balance_weight, pre_sampling
@@ -64,8 +91,8 @@ class MMK(ForecastModel):
             return MixtureOfKAN(inputs, outputs, built, min(top_k, len(built)))
 
         widths = [lookback, *hidden]
-        self.revin = RevIN(channels)
-        self.blocks = nn.Sequential(*(MoKBlock(mixture(*w), dropout) for w in pairwise(widths)))
+        self.revin, block = RevIN(channels) if revin else None, MoKBlock if residual else BareBlock
+        self.blocks = nn.Sequential(*(block(mixture(*w), dropout) for w in pairwise(widths)))
         self.head = mixture(widths[-1], horizon)
 
     @torch.no_grad()
@@ -73,21 +100,30 @@ class MMK(ForecastModel):
         """Pre-sampling: draws each layer's weights for the inputs that really reach it."""
         if not self.pre_sampling:
             return
-        h = self.revin(self._rows(x)).values.flatten(0, 1)
+        h = self._window(self._rows(x)).values.flatten(0, 1)
         h = h[:: len(h) // 8192 + 1]
         for block in self.blocks.children():
-            assert isinstance(block, MoKBlock)
+            assert isinstance(block, MoKBlock | BareBlock)
             _pre_sample(block.mixture, h)
+            if isinstance(block, BareBlock):
+                h = block(h)
+                continue
             h = block.skip(h) + block.mixture(h)
             h = _bounded((h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt())
         _pre_sample(self.head, h)
+
+    def _window(self, x: Tensor) -> Normalised:
+        if self.revin is None:
+            return Normalised(x, torch.zeros_like(x[..., :1]), torch.ones_like(x[..., :1]))
+        return self.revin(x)
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
         return {"blocks.0." if len(self.blocks) else "head": self._lags()}, ["head"]
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        window = self.revin(x)
-        shape = self.head(self.blocks(window.values.flatten(0, 1))).unflatten(0, x.shape[:2])
+        window = self._window(x)  # (batch, channels, lookback)
+        hidden = self.blocks(window.values.flatten(0, 1))  # (batch * channels, width)
+        shape = self.head(hidden).unflatten(0, x.shape[:2])  # (batch, channels, horizon)
         return {"level": window.level, "experts": window.scale * shape}
 
 

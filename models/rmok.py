@@ -13,9 +13,19 @@ from kanops.nn.wavelet import WaveletKANLinear
 class RMoK(ForecastModel):
     """RevIN around one mixture of KAN experts. Each channel's window is one row for the gate.
 
+    Han et al., https://arxiv.org/abs/2408.11306v1.
     The defaults are the authors' code: two quadratic Taylor and two Mexican-hat experts with
     BatchNorm, all four in use (`top_k=None`), and so no gate noise. A smaller `top_k` gives the
-    paper's noisy sparse gate.
+    paper's noisy sparse gate. Unlike theirs, the experts start small, near the window's mean.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series.
+        experts: As `MixtureOfKAN` names them.
+        top_k: The experts that a row goes to.
+        dropout: On the normalised window.
+        balance_weight: Of the load-balancing loss.
     """
 
     def __init__(
@@ -50,6 +60,6 @@ class RMoK(ForecastModel):
         return {"mixture": self._lags()}, ["mixture"]
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        window = self.revin(x)
-        shape = self.mixture(self.dropout(window.values))
+        window = self.revin(x)  # (batch, channels, lookback)
+        shape = self.mixture(self.dropout(window.values))  # (batch, channels, horizon)
         return {"level": window.level, "experts": window.scale * shape}

@@ -12,8 +12,14 @@ from kanops.models.base import ForecastModel
 from kanops.models.signal import autocorrelation, top_frequencies
 from kanops.nn.spline import KANLinear
 
+_EDGE_PARAMETERS = 8  # six coefficients, a scale and a base weight
 
-def two_layers(inputs: int, hidden: int, outputs: int, mlp: bool) -> nn.Sequential:
+
+def two_layers(inputs: int, hidden: int, outputs: int, mlp: bool | str) -> nn.Sequential:
+    if mlp == "equal":
+        hidden = round(
+            (_EDGE_PARAMETERS * hidden * (inputs + outputs) - outputs) / (inputs + outputs + 1)
+        )
     if mlp:
         return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
     options: dict[str, Any] = {"grid_size": 3, "grid_range": (-3, 3)}
@@ -25,7 +31,9 @@ def two_layers(inputs: int, hidden: int, outputs: int, mlp: bool) -> nn.Sequenti
 class AxisBlock(nn.Module):
     """A residual block along one axis, dropped for a random part of each training batch."""
 
-    def __init__(self, axis: int, size: int, hidden: int, drop_path: float, mlp: bool) -> None:
+    def __init__(
+        self, axis: int, size: int, hidden: int, drop_path: float, mlp: bool | str
+    ) -> None:
         super().__init__()
         self.axis, self.drop_path = axis, drop_path
         self.layers = two_layers(size, hidden, size, mlp)
@@ -51,7 +59,8 @@ class PatchingModule(nn.Module):
         hidden: int,
         head_hidden: int,
         drop_path: float,
-        mlp: bool,
+        mlp: bool | str,
+        skip: bool,
     ) -> None:
         super().__init__()
         lookback, horizon, channels = shape
@@ -76,25 +85,40 @@ class PatchingModule(nn.Module):
         self.decoder = blocks(list(axes)[::-1])
         self.head_channel = blocks(["channel"])
         self.head = two_layers(patches, head_hidden, horizon, mlp)
-        self.head_skip = nn.Linear(patches, horizon)
-        nn.init.zeros_(self.head_skip.weight)
-        nn.init.zeros_(self.head_skip.bias)
+        self.head_skip = nn.Linear(patches, horizon) if skip else None
+        for parameter in self.head_skip.parameters() if self.head_skip else ():
+            nn.init.zeros_(parameter)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """This scale's component of z, and its part of the forecast."""
         patches = functional.pad(z, (self.padding, 0)).unflatten(-1, (-1, self.patch))
-        embedding = self.squeeze(self.encoder(patches))
+        embedding = self.squeeze(self.encoder(patches))  # (batch, channels, patches, 1)
         component = self.decoder(self.expand(embedding)).flatten(-2)[..., self.padding :]
         mixed = self.head_channel(embedding.squeeze(-1))
-        return component, self.head(mixed) + self.head_skip(mixed)
+        ahead = self.head(mixed)  # (batch, channels, horizon)
+        return component, ahead if self.head_skip is None else ahead + self.head_skip(mixed)
 
 
 class TimeKAN(ForecastModel):
     """Blocks of multi-scale patching modules, each taking its components off the residual.
 
-    What the paper leaves open follows MSD-Mixer: the last value is taken off and added back, each
-    embedding has its own head, and the final residual is penalised towards white noise. KAN blocks
-    have two layers and no LayerNorm, which erases an axis as short as the paper's 1 to 4.
+    The anonymous paper on OpenReview, https://openreview.net/search?term=TimeKAN, and not Huang et
+    al.'s model. What it leaves open follows MSD-Mixer: the last value is taken off and added back,
+    each embedding has its own head, with a linear skip, and the final residual is penalised towards
+    white noise. That skip carries most of the forecast. KAN blocks have two layers and no
+    LayerNorm, which erases an axis as short as the paper's 1 to 4.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series, which the channel blocks mix.
+        patch_sizes: One for each patching module. `settings_from` finds them.
+        modules_per_block: How many of them read the same residual.
+        hidden: The width inside a KAN block.
+        head_hidden: The width inside a head.
+        drop_path: The share of a training batch that skips each block.
+        mlp: True puts MLPs of the same width for the KANs, and "equal" ones of the same size.
+        skip: False leaves out the heads' linear skip, so that the forecast is the KANs' own.
     """
 
     def __init__(
@@ -107,14 +131,17 @@ class TimeKAN(ForecastModel):
         hidden: int = 8,
         head_hidden: int = 32,
         drop_path: float = 0.5,
-        mlp: bool = False,
+        mlp: bool | str = False,
+        skip: bool = True,
     ) -> None:
         super().__init__(lookback, horizon, channels)
         if not patch_sizes or min(patch_sizes) < 1:
             raise ValueError(f"patch_sizes must be positive integers, got {patch_sizes}")
+        if mlp not in (True, False, "equal"):
+            raise ValueError(f'mlp must be true, false or "equal"; got {mlp!r}')
         shape = (lookback, horizon, channels)
         scales = [
-            PatchingModule(shape, p, hidden, head_hidden, drop_path, mlp) for p in patch_sizes
+            PatchingModule(shape, p, hidden, head_hidden, drop_path, mlp, skip) for p in patch_sizes
         ]
         starts = range(0, len(scales), modules_per_block)
         self.blocks = nn.ModuleList(
@@ -136,7 +163,7 @@ class TimeKAN(ForecastModel):
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         parts = {"last value": x[..., -1:]}
-        residual = x - x[..., -1:]
+        residual = x - x[..., -1:]  # (batch, channels, lookback)
         for number, block in enumerate(self.blocks):
             z = residual
             for index, module in enumerate(block.children()):

@@ -1,16 +1,26 @@
 """T-KAN and MT-KAN: Xu et al., "Kolmogorov-Arnold Networks for Time Series"."""
 
-import torch
 from torch import Tensor
 
-from kanops.models.base import ForecastModel
+from kanops.models.base import ForecastModel, in_groups
 from kanops.nn.network import KAN
 
 _STANDARDISED = (-3, 3)
 
 
 class TKAN(ForecastModel):
-    """A [lookback, hidden, horizon] spline KAN, shared by the (standardised) channels."""
+    """A [lookback, hidden, horizon] spline KAN, shared by the (standardised) channels.
+
+    Xu et al., https://arxiv.org/abs/2406.02496. The paper gives no grid; ours starts on -3 to 3,
+    and the preset moves it to the data.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series.
+        hidden: Nodes between the two layers.
+        grid_size: Intervals of each spline.
+    """
 
     def __init__(
         self, lookback: int, horizon: int, channels: int, hidden: int = 5, grid_size: int = 3
@@ -28,7 +38,16 @@ class TKAN(ForecastModel):
 class MTKAN(ForecastModel):
     """A [lookback * group, hidden, horizon * group] spline KAN over `group` channels at a time.
 
-    The groups share the network. The last one is filled up with the first channels.
+    Xu et al., https://arxiv.org/abs/2406.02496. The paper does not say how groups relate. Here they
+    share the network, and the last is filled up with the first channels.
+
+    Args:
+        lookback: Steps in.
+        horizon: Steps out.
+        channels: Series.
+        hidden: Nodes between the two layers.
+        grid_size: Intervals of each spline.
+        group: Channels that the network sees together.
     """
 
     def __init__(
@@ -46,6 +65,4 @@ class MTKAN(ForecastModel):
         self.kan = KAN(widths, grid_size, grid_range=_STANDARDISED)
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        filled = torch.cat([x, x[:, : -self.channels % self.group]], dim=1)
-        y = self.kan(filled.unflatten(1, (-1, self.group)).flatten(2))
-        return {"KAN": y.unflatten(2, (self.group, -1)).flatten(1, 2)[:, : self.channels]}
+        return {"KAN": in_groups(self.kan, x, self.group)}

@@ -1,0 +1,59 @@
+"""A part of a forecast as a short formula of the step ahead, t = 1, 2, ..."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_LEAST_GAIN = 0.02  # the share of the variance that a term must explain
+
+
+class TimeFormula(NamedTuple):
+    terms: dict[str, float]  # each term's coefficient; "" is the constant
+    r2: float
+
+    def __str__(self) -> str:
+        text = " + ".join(f"{c:.3g} {term}".strip() for term, c in self.terms.items())
+        return f"{text.replace('+ -', '- ')}   (R² {self.r2:.2f})"
+
+
+def _fit(values: Tensor, candidates: list[dict[str, Tensor]]) -> TimeFormula:
+    """Takes the best group of terms, again and again, while that pays."""
+    values = values.double().unsqueeze(1)
+    total = max(float(values.var(correction=0)), 1e-30)
+
+    def solved(terms: dict[str, Tensor]) -> TimeFormula:
+        columns = torch.stack(list(terms.values()), 1)
+        found = torch.linalg.pinv(columns) @ values
+        r2 = 1 - float((columns @ found - values).square().mean()) / total
+        return TimeFormula(dict(zip(terms, found[:, 0].tolist(), strict=True)), r2)
+
+    kept = {"": torch.ones_like(values[:, 0])}
+    while candidates:
+        best = max(candidates, key=lambda group: solved(kept | group).r2)
+        if solved(kept | best).r2 < solved(kept).r2 + _LEAST_GAIN:
+            break
+        kept, candidates = kept | best, [group for group in candidates if group is not best]
+    return solved(kept)
+
+
+def _steps(values: Tensor) -> Tensor:
+    return torch.arange(1, len(values) + 1, dtype=torch.float64)
+
+
+def trend_formula(values: Tensor, degree: int) -> TimeFormula:
+    """The polynomial of the least degree that is about as good as the greatest."""
+    powers = {f"t^{n}".removesuffix("^1"): _steps(values) ** n for n in range(1, degree + 1)}
+    fits = [_fit(values, [dict(list(powers.items())[:n])]) for n in range(1, degree + 1)]
+    return next(fit for fit in fits if fit.r2 >= fits[-1].r2 - _LEAST_GAIN)
+
+
+def seasonal_formula(values: Tensor, periods: Sequence[float]) -> TimeFormula:
+    turns = 2 * math.pi * _steps(values)
+    waves = [
+        {f"{f.__name__}(2πt/{period:.4g})": f(turns / period) for f in (torch.sin, torch.cos)}
+        for period in periods
+    ]
+    return _fit(values, waves)
