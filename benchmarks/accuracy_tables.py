@@ -10,10 +10,14 @@ from accuracy import (
     ABLATIONS,
     BASELINES,
     DATASETS,
+    FIGURE_3,
     HORIZONS,
     HOSTS,
     M4,
-    VOLATILITY_MODELS,
+    MLP_CELLS,
+    MODULES,
+    PAPER_WIDTHS,
+    VOLATILITY,
     Cell,
     cells,
     stored,
@@ -94,6 +98,7 @@ def cyclekan() -> Table:
         *(row(f"Horizon {h}", horizons=[h], seeds=3) for h in HORIZONS),
         row("**Mean**", seeds=3),
         {"": "Best of the four papers"} | {d: pair(published.BEST[d]) for d in DATASETS},
+        {"": "The last value"} | {d: pair(average("last-value", d)) for d in DATASETS},
         {"": "OLinear"} | {d: pair(published.OLINEAR.get(d)) for d in DATASETS},
         {"": "MAE below the papers'"}
         | {d: "yes" if ours[d][1] < published.BEST[d][1] else "**no**" for d in DATASETS},
@@ -124,6 +129,34 @@ def seeds_and_ablations() -> Table:
                 row | {"Seconds": f"{mean(r['seconds'] for r in runs):.0f}" if runs else ""}
             )
     return rows
+
+
+def _one(model: str, dataset: str, horizon: int, variant: str = "") -> str:
+    return pair(average(model, dataset, [horizon], variant=variant)) or NOT_RUN
+
+
+def mmk_steps() -> Table:
+    return [{step or "+ warm-up": _one("mmk", "ETTh1", 96, step) for step in FIGURE_3}]
+
+
+def itfkan_widths() -> Table:
+    return [
+        {"Data": dataset, "Width 4": _one("itfkan", dataset, 96)}
+        | {"The paper's width": f"{_one('itfkan', dataset, 96, variant)} at {width}"}
+        for variant in ["the paper's width"]
+        for dataset, width in PAPER_WIDTHS.items()
+    ]
+
+
+def timekan_mlps() -> Table:
+    return [
+        {"Blocks": label} | {f"{d} {h}": _one("timekan", d, h, variant) for d, h in MLP_CELLS}
+        for label, variant in (("KAN", ""), ("MLP", "MLPs of equal size"))
+    ]
+
+
+def timekan_modules() -> Table:
+    return [{f"{n} modules": _one("timekan", "Exchange", 96, f"{n} modules") for n in MODULES}]
 
 
 def heads() -> Table:
@@ -158,14 +191,14 @@ def m4() -> Table:
 
 
 def volatility() -> Table:
-    results = {m: RESULTS.get(Cell(m, "Volatility", 21)) for m in VOLATILITY_MODELS}
+    results = {(m, v): RESULTS.get(Cell(m, "Volatility", 21, 0, v)) for m, v in VOLATILITY}
     return [
         {
-            "Model": NAMES.get(m, m),
+            "Model": f"{NAMES.get(m, m)}, {variant}".strip(", "),
             "MSE/MAE": pair((r["mse"], r["mae"])),
             "Parameters before pruning": f"{r['parameters']:,}",
         }
-        for m, r in results.items()
+        for (m, variant), r in results.items()
         if r
     ]
 
@@ -189,5 +222,18 @@ def cost() -> Table:
 
 TABLES = {
     f.__name__: f
-    for f in (against_papers, means, cyclekan, seeds_and_ablations, heads, m4, volatility, cost)
+    for f in (
+        against_papers,
+        means,
+        cyclekan,
+        seeds_and_ablations,
+        mmk_steps,
+        itfkan_widths,
+        timekan_mlps,
+        timekan_modules,
+        heads,
+        m4,
+        volatility,
+        cost,
+    )
 }

@@ -35,7 +35,7 @@ def samples(equation: Equation, seed: int) -> tuple[list[Any], np.ndarray, np.nd
 
 
 def is_recovered(found: Any, equation: Equation) -> bool:
-    """Within 1% on fresh points, and exact there once its decimals have been refitted."""
+    """Within 1% on fresh points, and exact there once its decimals have moved by about 5% at most."""
     symbols, x, y = samples(equation, 1)
     decimals = list(found.atoms(sympy.Float))
     unknowns = sympy.symbols(f"c_:{len(decimals)}")
@@ -46,14 +46,15 @@ def is_recovered(found: Any, equation: Equation) -> bool:
     def errors(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num((function(*values, *x.T) - y) / y.std(), nan=1e6).clip(-1e6, 1e6)
 
-    values = np.array(decimals, float)
+    values = found_values = np.array(decimals, float)
     if np.sqrt(np.mean(errors(values) ** 2)) > 0.01:
         return False
     if decimals:
         values = least_squares(
             errors, values, method="lm", xtol=1e-15, max_nfev=30 * (len(values) + 1)
         ).x
-    return bool(np.abs(errors(values)).max() < 1e-7)
+    near = np.allclose(values, found_values, rtol=0.05, atol=0.05)
+    return near and bool(np.abs(errors(values)).max() < 1e-7)
 
 
 def by_kanops(symbols: list[Any], x: np.ndarray, y: np.ndarray) -> Any:
@@ -104,6 +105,21 @@ METHODS = {"kanops": by_kanops, "operon": by_operon, "pykan": by_pykan}
 
 def stored() -> list[dict[str, Any]]:
     return list(map(json.loads, RESULTS.read_text().splitlines())) if RESULTS.exists() else []
+
+
+def table() -> list[dict[str, Any]]:
+    def cell(method: str, noise: float) -> str:
+        rows = [row for row in stored() if (row["method"], row["noise"]) == (method, noise)]
+        if not rows:
+            return "not run"
+        seconds = np.mean([row["seconds"] for row in rows])
+        return f"{sum(row['recovered'] for row in rows)} of {len(rows)}, {seconds:.0f} s each"
+
+    names = {"kanops": "`discover`", "operon": "Operon", "pykan": "pykan's recipe"}
+    return [
+        {"Method": name, "No noise": cell(method, 0), "1% noise": cell(method, 0.01)}
+        for method, name in names.items()
+    ]
 
 
 def run(method: str, equation: Equation, noise: float) -> dict[str, Any]:

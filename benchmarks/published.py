@@ -66,3 +66,11 @@ M4 = {
     "M4-Weekly": (10.40, 2.98, 1.10),
     "M4-Hourly": (17.90, 2.98, 1.11),
 }
+# iTFKAN's Table 2: the edges that its pruning leaves on ETTh1.
+ITFKAN_PRESERVED = {
+    "trend_kan.first": 447,
+    "trend_kan.second": 116,
+    "seasonal_kan.first": 1630,
+    "seasonal_kan.second": 224,
+    "tf_kan.kan": 1287,
+}

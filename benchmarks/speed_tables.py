@@ -1,4 +1,4 @@
-"""The tables and the chart of docs/performance.md, from results/speed*.json."""
+"""The tables and the chart of docs/performance.md, from results/speed.json."""
 
 import json
 from pathlib import Path
@@ -7,23 +7,21 @@ from typing import Any
 from matplotlib.figure import Figure
 
 Table = list[dict[str, Any]]
-RUN, AVX2_RUN = (
-    json.loads((Path(__file__).parent / "results" / f"{name}.json").read_text())
-    for name in ("speed", "speed-avx2")
-)
+RUN = json.loads((Path(__file__).parent / "results" / "speed.json").read_text())
 HEADLINE = (
     "grid 5, 448 × 96 → 720",
     "grid 5, 4096",
     "grid 32, 4096",
-    "Jacobi",
+    "grid 5, 32 ×",
+    "Chebyshev, degree",
     "mexican_hat",
     "16384 × 8",
-    "forward, 1 × 96",
+    "Poisson, spline, 4",
 )
 
 
-def case(words: str, run: dict[str, Any] = RUN) -> dict[str, Any]:
-    return next(c for c in run["cases"] if words in c["title"])
+def case(words: str) -> dict[str, Any]:
+    return next(c for c in RUN["cases"] if words in c["title"])
 
 
 def _named(found: dict[str, Any], name: str) -> dict[str, Any] | None:
@@ -72,30 +70,53 @@ def layers() -> Table:
     return [_row(found) for found in _layer_cases()]
 
 
-def layers_avx2() -> Table:
-    return [_row(case(found["title"], AVX2_RUN)) for found in _layer_cases()]
-
-
 def _ratio(found: dict[str, Any], name: str) -> str:
     other = next(c for c in found["contestants"] if c["name"] == name)
     return f"{_over_ours(found, other):.2f} ×"
 
 
-def _headline_ratios(found: dict[str, Any]) -> dict[str, float]:
-    return {
-        "Speed-up over the original": _over_ours(found, found["contestants"][1]),
-        "Over the best peer": _over_ours(found, _best_peer(found)),
-        "Our time over `nn.Linear`'s": 1 / _over_ours(found, _named(found, "nn.Linear")),
-    }
+def _megabytes(contestant: dict[str, Any]) -> str:
+    value = contestant["peak"] / 2**20
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}"
 
 
 def headline() -> Table:
     rows = []
-    for words in HEADLINE:
-        wide, narrow = (_headline_ratios(case(words, run)) for run in (RUN, AVX2_RUN))
-        ratios = {key: f"{wide[key]:.1f} / {narrow[key]:.1f} ×" for key in wide}
-        rows.append({"Case": case(words)["title"]} | ratios)
+    for found in map(case, HEADLINE):
+        ours, peer = found["contestants"][0], _best_peer(found)
+        original = next(c for c in found["contestants"] if c["role"] == "peer")
+        assert peer
+        rows.append(
+            {
+                "Case": found["title"],
+                "Speed-up over the best peer": f"{_over_ours(found, peer):.1f} ×",
+                "Memory, MB (the peer's)": f"{_megabytes(ours)} ({_megabytes(peer)})",
+                "Speed-up over the original": f"{_over_ours(found, original):.1f} ×",
+            }
+        )
     return rows
+
+
+def _races(words: str) -> Table:
+    return [
+        {"Case": found["title"] * (n == 0), "Contestant": c["name"], "ms": _ms(c)}
+        | {"Time over ours": _ratio(found, c["name"]), "Peak, MB": _megabytes(c)}
+        for found in RUN["cases"]
+        if found["title"].startswith(words)
+        for n, c in enumerate(found["contestants"])
+    ]
+
+
+def physics() -> Table:
+    return _races("Poisson")
+
+
+def convolution() -> Table:
+    return _races("Convolution")
+
+
+def sweep() -> Table:
+    return [{"100 random shapes": label, "": figure} for label, figure in RUN["summaries"]]
 
 
 def relative() -> Table:
@@ -107,7 +128,6 @@ def relative() -> Table:
             "Ours, ms": _ms(ours),
             "Beside": other["name"],
             "Its time over ours": _ratio(found, other["name"]),
-            "On AVX2": _ratio(case(found["title"], AVX2_RUN), other["name"]),
         }
         for found in RUN["cases"]
         for ours, *others in [found["contestants"]]
@@ -142,13 +162,8 @@ def models() -> Table:
 
 
 def hardware() -> Table:
-    return [
-        {
-            "Hardware": run["hardware"],
-            "FMA peak": f"{case('grid 5, 4096', run)['fma_peak'] / 1e9:.0f} GFLOP/s",
-        }
-        for run in (RUN, AVX2_RUN)
-    ]
+    peak = f"{case('grid 5, 4096')['fma_peak'] / 1e9:.0f} GFLOP/s"
+    return [{"Hardware": RUN["hardware"], "FMA peak": peak}]
 
 
 def draw_chart(path: Path) -> None:
@@ -171,5 +186,6 @@ def draw_chart(path: Path) -> None:
 
 
 TABLES = {
-    f.__name__: f for f in (layers, layers_avx2, headline, relative, memory, models, hardware)
+    f.__name__: f
+    for f in (layers, headline, physics, convolution, sweep, relative, memory, models, hardware)
 }

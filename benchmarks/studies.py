@@ -11,11 +11,12 @@ from pathlib import Path
 
 import forecast_studies
 import interpret_studies
+import model_studies
 
 RESULTS = Path(__file__).parent / "results" / "studies.json"
 STUDIES = {
     study.__name__: study
-    for module in (forecast_studies, interpret_studies)
+    for module in (forecast_studies, interpret_studies, model_studies)
     for study in module.STUDIES
 }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import accuracy_tables
+import feynman
 import speed_tables
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +22,7 @@ def main() -> None:
     tables |= {
         name: make() for name, make in (accuracy_tables.TABLES | speed_tables.TABLES).items()
     }
+    tables["feynman"] = feynman.table()
     block = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         page.write_text(

@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from importlib.util import find_spec
 from unittest import mock
 
 import pytest
@@ -32,6 +33,24 @@ def seeded_and_quiet():
     """Each test has the same random numbers and hears every fallback afresh."""
     torch.manual_seed(0)
     loading.announced.clear()
+
+
+@pytest.fixture
+def rounds_as_a_gpu(monkeypatch):
+    """Triton's interpreter truncates to bfloat16, where a GPU rounds to the nearest."""
+    if find_spec("triton") is None:
+        return
+    import triton.language as tl
+    from triton.runtime import interpreter
+
+    truncate = interpreter._convert_float
+
+    def convert(values, source, target, mode):
+        if (source, target) != (tl.float32, tl.bfloat16):
+            return truncate(values, source, target, mode)
+        return torch.tensor(values).bfloat16().view(torch.uint16).numpy()
+
+    monkeypatch.setattr(interpreter, "_convert_float", convert)
 
 
 @pytest.fixture

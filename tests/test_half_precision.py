@@ -14,7 +14,7 @@ PLACES += [("gemm", GPU), ("triton", GPU)] if find_spec("triton") else []
 pytestmark = pytest.mark.parametrize(("backend", "device"), PLACES)
 
 
-def test_autocast_finds_the_span_in_float32(backend, device):
+def test_autocast_finds_the_span_in_float32(backend, device, rounds_as_a_gpu):
     layer, x = make("spline", 4, 8, grid_size=100), 2 * torch.rand(16, 4) - 1
     expected = layer(x)
     with kanops.backend(backend), torch.autocast(device, torch.bfloat16):

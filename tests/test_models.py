@@ -1,4 +1,5 @@
 import copy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from kanops.interpret import prune
 from kanops.models import baselines, signal
 
 ENDS = (400, 500, 600)
+KANS = ("cyclekan", "rmok", "mmk", "itfkan", "timekan", "tkan", "mtkan")
 
 
 def seasonal(rows=600, channels=3):
@@ -29,12 +31,34 @@ def fitted(name, values, **changes):
     return fit(chosen, benchmark.task, 0, Session()), benchmark
 
 
+@pytest.mark.parametrize("name", sorted(PRESETS.keys() - {"last-value"}))
+def test_it_learns_a_season_to_near_the_noise(name):
+    """The noise's variance is 0.074, and seasonal naive's error twice that."""
+    trained, benchmark = fitted(name, seasonal(), epochs=6, steps_per_epoch=30)
+    assert score(trained.model, benchmark.test, "mse")[0] < (0.18 if "naive" in name else 0.14)
+
+
+def chaotic():
+    """The logistic map: each value decides the next, and is uncorrelated with it."""
+    values = [0.3]
+    while len(values) < 3000:
+        values.append(3.9999 * values[-1] * (1 - values[-1]))
+    return protocol.long_term(np.array(values)[:, None], (2000, 2500, 3000), 24, 1)
+
+
+@pytest.mark.parametrize("name", ["linear", *KANS])
+def test_a_kan_learns_what_no_linear_model_can(name):
+    benchmark, chosen = chaotic(), preset(name, 1)
+    if chosen.recipe.optimizer != "lbfgs":
+        chosen = chosen.changed(epochs=5, steps_per_epoch=60, batch=32, rate=1e-2, averaging=0.9)
+    error = score(fit(chosen, benchmark.task, 0, Session()).model, benchmark.test, "mse")[0]
+    assert error > 0.9 if name == "linear" else error < 0.5
+
+
 @pytest.mark.parametrize("name", PRESETS)
-def test_it_learns_and_no_future_value_leaks(name):
+def test_no_future_value_leaks(name):
     values = seasonal()
     trained, benchmark = fitted(name, values)
-    if name != "last-value":
-        assert score(trained.model, benchmark.test, "mse")[0] < 0.7
     values[ENDS[1] :] = 1000 + 50 * values[ENDS[1] :]
     twin, altered = fitted(name, values)
     assert twin.settings == trained.settings
@@ -69,7 +93,11 @@ def test_batch_independence_parts_and_gradients(name):
     [
         ("itfkan", {"inject": False}),
         ("itfkan", {"time_frequency": False}),
-        ("timekan", {"mlp": True}),
+        ("itfkan", {"inject": "trend"}),
+        ("itfkan", {"time_frequency": "frequency"}),
+        ("timekan", {"mlp": "equal"}),
+        ("timekan", {"skip": False}),
+        ("mmk", {"residual": False}),
         ("rmok", {"top_k": 2}),
         ("mmk", {"experts": ["taylor"]}),
         ("cyclekan", {"correction": "mlp"}),
@@ -78,11 +106,47 @@ def test_batch_independence_parts_and_gradients(name):
 )
 def test_ablations(name, switch):
     (changed, benchmark), (usual, _) = (
-        fitted(name, seasonal(), **switch),
+        fitted(name, seasonal(), epochs=4, steps_per_epoch=30, **switch),
         fitted(name, seasonal(), epochs=0),
     )
     assert changed.model.state_dict().keys() != usual.model.state_dict().keys()
-    assert score(changed.model, benchmark.test, "mse")[0] < 0.7
+    assert score(changed.model, benchmark.test, "mse")[0] < 0.15
+
+
+def test_itfkan_is_pruned_and_its_formulas_show_the_trend_and_the_periods():
+    steps = np.arange(1500.0)[:, None]
+    values = 0.02 * steps + np.sin(2 * np.pi * steps / 12) + 0.6 * np.sin(2 * np.pi * steps / 8)
+    values += 0.1 * np.random.default_rng(0).normal(size=values.shape)
+    benchmark = protocol.long_term(values, (1000, 1250, 1500), 48, 48)
+    chosen = preset("itfkan", 1).changed(epochs=6, steps_per_epoch=80, sparsity_weight=1e-5)
+    model, x = fit(chosen, benchmark.task, 0, Session()).model, benchmark.test[:8].x
+    before = score(model, benchmark.test, "mse")[0]
+    rows = prune(model, x, 5e-4, score="coefficients").rows
+    assert 0.01 < sum(r.preserved for r in rows) / sum(r.total for r in rows) < 0.7
+    assert score(model, benchmark.test, "mse")[0] < 1.02 * before
+    (found,) = model.formulas(x)
+    unit = values[:1000].std()
+    assert found["trend"].terms["t"] * unit == pytest.approx(0.02, rel=0.25)
+    assert {term[4:] for term in found["seasonal"].terms if term} == {"2πt/12)", "2πt/8)"}
+
+
+def test_timekan_has_an_mlp_twin_of_its_size():
+    kan, mlp = (
+        sum(p.numel() for p in models.TimeKAN(96, 96, 7, mlp=m).parameters())
+        for m in (False, "equal")
+    )
+    assert mlp == pytest.approx(kan, rel=0.05)
+
+
+def test_tkans_grids_follow_the_data():
+    moved, fixed = (fitted("tkan", seasonal(), grid_epochs=n)[0].model for n in (5, 0))
+    start = models.TKAN(24, 6, 3).kan.layers[0].grid
+    assert torch.equal(fixed.kan.layers[0].grid, start)
+    assert not torch.allclose(moved.kan.layers[0].grid, start, atol=0.1)
+
+
+def test_two_ranks_agree_on_batch_norm(torchrun):
+    assert torchrun(Path(__file__).with_name("two_rank_training.py")).stdout.count("agree") == 2
 
 
 def test_revin_undoes_itself():
@@ -138,6 +202,16 @@ def test_pre_sampling_keeps_the_first_loss_near_a_linear_models():
             baselines.Linear(96, 24, 3)(x) - y
         ).square().mean()
         assert 0.7 < ratio < 1.3
+
+
+def test_pre_sampling_gives_each_expert_a_third_of_its_inputs_variance():
+    x = torch.distributions.StudentT(2.5).sample((2000, 96, 1))
+    for pre_sampling in (True, False):
+        model = models.MMK(96, 200, 1, hidden=[], pre_sampling=pre_sampling)
+        model.initialize(x, x, torch.zeros(len(x)))
+        rows = model.revin(x[..., 0].unsqueeze(1)).values[:, 0]
+        shares = [float(expert(rows).var().detach()) for expert in model.head.experts]
+        assert (shares == pytest.approx([1 / 3] * 4, rel=0.15)) == pre_sampling
 
 
 @pytest.mark.parametrize("name", PRESETS)

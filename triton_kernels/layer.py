@@ -102,10 +102,9 @@ def exchange(layer: Layer, workspace: Tensor, dx: Tensor | None, expand: bool) -
     _launch_elements(expansion.expand_rows, layer.x.numel(), *given, **_basis(layer), EXPAND=expand)
 
 
-def _precision(layer: Layer) -> tuple[dict[str, Any], bool]:
-    """The constant that names it, and whether it uses tensor cores."""
+def _precision() -> dict[str, Any]:
     tf32 = torch.backends.cuda.matmul.fp32_precision == "tf32" and torch.version.hip is None
-    return {"PRECISION": "tf32" if tf32 else "ieee"}, tf32 or layer.products.itemsize == 2
+    return {"PRECISION": "tf32" if tf32 else "ieee"}
 
 
 def forward(layer: Layer, y: Tensor, kept: Tensor | None) -> None:
@@ -114,8 +113,8 @@ def forward(layer: Layer, y: Tensor, kept: Tensor | None) -> None:
         edges, tile = (layer.weight, layer.scale, layer.shift), tiling.for_wavelet(outputs)
         _over_rows(wavelet.wavelet_forward, layer, outputs, tile, *edges, *results)
         return
-    precision, tensor_cores = _precision(layer)
-    tile, packed = tiling.for_fused(outputs, tensor_cores) | precision, pack(layer, transposed=True)
+    precision = _precision()
+    tile, packed = tiling.for_fused(outputs) | precision, pack(layer, transposed=True)
     _over_rows(fused.fused_forward, layer, outputs, tile, packed, layer.table, *results)
 
 
@@ -124,16 +123,16 @@ def backward(layer: Layer, dy: Tensor, dx: Tensor | None, grads: Gradients) -> N
         _wavelet_backward(layer, dy, dx, grads)
         return
     groups, inputs, outputs, bases, features, _ = layer.sizes
-    precision, tensor_cores = _precision(layer)
+    precision = _precision()
     if any(g is not None for g in grads):
-        tile = tiling.for_fused_weights(outputs, bases, tensor_cores)
+        tile = tiling.for_fused_weights(outputs, bases)
         runs = cdiv(inputs, fused.DEPTH.value) * cdiv(bases, tile["RUN"])
         tiles, size = groups * cdiv(outputs, tile["BLOCK_C"]) * runs, groups * outputs * features
         options = tile | precision | {"PRODUCTS": _TYPES[layer.products]}
         sums = _reduce(fused.fused_weight_gradient, layer, tiles, options, size, dy, layer.table)
         split(layer, sums, grads)
     if dx is not None:
-        tile = tiling.for_fused(fused.DEPTH.value, tensor_cores) | precision
+        tile = tiling.for_fused(fused.DEPTH.value) | precision
         _over_rows(
             fused.fused_input_gradient, layer, inputs, tile, dy, pack(layer), layer.table, dx
         )

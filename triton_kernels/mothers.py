@@ -49,11 +49,11 @@ def meyer(u: tl.tensor, N: tl.constexpr) -> tl.tuple:
     outside = tl.abs(u) >= 1
     v, sign = tl.where(outside, 1.0, tl.abs(u)), tl.where(u == 0, 0.0, tl.where(u < 0, -1.0, 1.0))
     t, rate = tl.maximum(2 * v - 1, 0.0), tl.where(v >= 0.5, 2 * sign, 0.0)
-    ramp = line(PI * (35 - 10 * t), -10 * PI * rate, N)
+    ramp = line((35 - 10 * t) * PI, rate * -10 * PI, N)
     ramp = times_line(times_line(ramp, t, rate, -42 * PI, N), t, rate, 17.5 * PI, N)
     for _ in tl.static_range(4):
         ramp = times_line(ramp, t, rate, 0.0, N)
-    wave, taper = sincos_series(line(PI * v, PI * sign, N), N)[0], sincos_series(ramp, N)[1]
+    wave, taper = sincos_series(line(v * PI, sign * PI, N), N)[0], sincos_series(ramp, N)[1]
     series, found = (), ()
     for n in tl.static_range(N):
         series += (product_term(wave, taper, n),)

@@ -42,15 +42,14 @@ def for_elements() -> Tile:
     return {"BLOCK": 256, "num_warps": 4}
 
 
-def for_fused(columns: int, tensor_cores: bool) -> Tile:
+def for_fused(columns: int) -> Tile:
     """One warp a program. With more, each would compute its own copy of a product's left side."""
-    width = _columns(columns, 64 if tensor_cores else 32)
-    return {"BLOCK_R": 16, "BLOCK_C": width, "num_warps": 1, "num_stages": 1}
+    return {"BLOCK_R": 16, "BLOCK_C": _columns(columns, 32), "num_warps": 1, "num_stages": 1}
 
 
-def for_fused_weights(outputs: int, bases: int, tensor_cores: bool) -> Tile:
+def for_fused_weights(outputs: int, bases: int) -> Tile:
     """RUN bases are summed at a time, in at most 64 registers."""
-    tile = for_fused(min(outputs, 32), tensor_cores)
+    tile = for_fused(outputs)
     runs = triton.cdiv(bases, 128 // tile["BLOCK_C"])
     return tile | {"RUN": triton.cdiv(bases, runs)}
 

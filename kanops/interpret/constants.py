@@ -10,11 +10,13 @@ class Nice(NamedTuple):
     value: float
     ratio: Fraction
     power_of_pi: Fraction = Fraction(0)
+    root: int = 1  # times the square root of this
 
     def expression(self) -> Any:
         import sympy
 
-        return sympy.Rational(self.ratio) * sympy.pi ** sympy.Rational(self.power_of_pi)
+        pi = sympy.pi ** sympy.Rational(self.power_of_pi)
+        return sympy.Rational(self.ratio) * pi * sympy.sqrt(self.root)
 
     def __str__(self) -> str:
         return str(self.expression()).replace("*pi", "π").replace("pi", "π")
@@ -34,9 +36,14 @@ WITH_PI = _signed(
     {Fraction(n, d) for n, d in ((1, 1), (2, 1), (4, 1), (1, 2), (1, 4), (1, 8), (4, 3), (3, 4))},
     (-1, 1),
 )
+ROOTS = sorted(
+    Nice(sign * r * math.pi**p * math.sqrt(2), sign * Fraction(r), Fraction(p), 2)
+    for r, p in ((1, 0), (0.5, 0), (1, 0.5), (0.5, -0.5))
+    for sign in (-1, 1)
+)
 
 # From the plainest.
-CLASSES = (ZERO, ONES, INTEGERS, HALVES, FRACTIONS, WITH_PI)
+CLASSES = (ZERO, ONES, INTEGERS, HALVES, FRACTIONS, WITH_PI, ROOTS)
 _EVERY = sorted(nice for numbers in CLASSES for nice in numbers)
 
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
+from kanops.interpret.search import Candidate
 from kanops.interpret.symbolic import SymbolicLayer, SymbolicReport, Terms
 from kanops.nn.base import EdgeLayer
 from kanops.nn.mixture import MixtureOfKAN
@@ -15,12 +16,6 @@ from kanops.surgery import undisturbed
 
 if TYPE_CHECKING:
     from kanops.interpret.shadow import Shadows
-
-
-class Candidate(NamedTuple):
-    expression: Any
-    error: float  # the RMS error, over the target's standard deviation
-    size: float  # about its operations and decimals
 
 
 def symbols_for(names: Sequence[str] | None, count: int) -> list[Any]:

@@ -13,7 +13,7 @@ from kanops.interpret.search.tree import FUNCTIONS, Factor, Inputs, Number, Sum,
 
 
 def fixed(value: float) -> Number:
-    return Number(value, constants.Nice(value, Fraction(value).limit_denominator(12)))
+    return Number(float(value), constants.Nice(float(value), Fraction(value).limit_denominator(12)))
 
 
 def _rescale(number: Number, value: float) -> None:

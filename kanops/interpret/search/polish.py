@@ -97,7 +97,7 @@ def _snaps(current: Scored, data: Data) -> Iterator[Sum]:
             loss = data.weight * math.log1p(gap * gap / max(covariance[n, n] * squares, 1e-300))
             # The quadratic holds only nearby, so of equal moves the shorter comes first.
             near = abs(gap) if number in exponents else abs(gap) / (abs(number.value) + 1e-300)
-            gain = (4.5, 3, 2.5, 2, 2, 1.5)[rank] - loss - 4 * near
+            gain = (4.5, 3, 2.5, 2, 2, 1.5, 1)[rank] - loss - 4 * near
             options.append((gain + 3 * (rank == 0 and number not in exponents), n, nice))
     for _, n, nice in sorted(options, key=lambda option: -option[0])[:4]:
         steps = covariance[n] / covariance[n, n] * (nice.value - free[n].value)

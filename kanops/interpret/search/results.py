@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
-from kanops.interpret.formulas import Candidate
-from kanops.interpret.search import algebra, polish, shapes
+from kanops.interpret.search import Candidate, algebra, polish, shapes, wording
 from kanops.interpret.search.polish import Data
 from kanops.interpret.search.tree import Array, Sum
 
@@ -21,7 +21,8 @@ def finished(
         (polish.tidy(t, data) for t in (shapes.loosened(tree, data), tree.copy())),
         key=lambda s: s.score,
     ).tree
-    return tree, algebra.to_sympy(tree, symbols, polish.shortened(tree, data))
+    expression = algebra.to_sympy(tree, symbols, polish.shortened(tree, data))
+    return tree, wording.shortest(expression, symbols, x)
 
 
 def ranked(
@@ -29,8 +30,14 @@ def ranked(
 ) -> tuple[Candidate, list[Candidate]]:
     """The simplest that is not clearly worse than the best on the held-out rows; and all."""
     data, spread, rows = Data(*held, 0), float(np.concatenate([train[1], held[1]]).std()) or 1.0, {}
+    mean = float(train[1].mean())
+    flat = ((mean - data.y) / spread) ** 2
+    rows[sympy.Float(mean)] = Candidate(sympy.Float(mean), math.sqrt(flat.mean()), 3.0), flat
     for tree in trees:
-        tree, expression = finished(tree, *train, symbols)
+        try:
+            tree, expression = finished(tree, *train, symbols)
+        except ArithmeticError:  # it overflows on rows that the search did not look at
+            continue
         squares = ((tree.evaluate(data.x)[0] - data.y) / spread) ** 2
         if np.isfinite(squares).all():
             rows[expression] = (
