@@ -10,11 +10,10 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-import tempfile
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import ninja
 import pybind11
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -24,7 +23,7 @@ AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 COMMON = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
 INCLUDES = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_paths()['include']}"]
 SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else [])]
-SHARED_UNITS = ("runtime", "costs", "tiling", "targets")
+SHARED_UNITS = ("runtime", "pool", "costs", "tiling", "targets")
 # These are compiled for each instruction set and dtype.
 TARGET_UNITS = ("kernels", "expansions", "direct", "stream", "narrow", "dense", "sparse", "wavelet")
 CUDA_ARCHS = ("75", "80", "90", "100", "120")
@@ -46,9 +45,23 @@ def run(command: Sequence[str]) -> str:
     return result.stdout
 
 
+def compile_all(units: list[list[str]], folder: Path) -> list[str]:
+    """Runs each command whose source, headers or flags have changed. Returns the objects."""
+    objects = [str(folder / f"{n}.o") for n in range(len(units))]
+    lines = ["rule compile", "  command = $compiler -MD -MF $out.d -o $out", "  depfile = $out.d"]
+    for command, made in reversed(list(zip(units, objects, strict=True))):
+        compiler = shlex.join(command).replace("$", "$$")
+        lines += [f"build {made}: compile", f"  compiler = {compiler}"]
+    (folder / "build.ninja").write_text("\n".join([f"builddir = {folder}", *lines, ""]))
+    jobs = os.environ.get("MAX_JOBS", str(os.cpu_count() or 1))
+    program = shutil.which("ninja", path=ninja.BIN_DIR) or "ninja"
+    print(run([program, "-f", str(folder / "build.ninja"), "-j", jobs]).splitlines()[-1])
+    return objects
+
+
 def openmp_flags(folder: Path) -> list[str]:
     # On macOS a second OpenMP runtime beside torch's aborts the process.
-    if sys.platform == "darwin":
+    if sys.platform == "darwin" or switch("KANOPS_OPENMP") is False:
         return []
     source = folder / "openmp.cpp"
     source.write_text("#include <omp.h>\nint main() { return omp_get_max_threads() < 1; }\n")
@@ -60,7 +73,7 @@ def openmp_flags(folder: Path) -> list[str]:
 
 
 def build_cpu(output: str, folder: Path) -> None:
-    flags = [*COMMON, *openmp_flags(folder)]
+    flags = [*COMMON, "-pthread", *openmp_flags(folder)]
     wishes = shlex.split(os.environ.get("KANOPS_CXXFLAGS", ""))
     targets: list[tuple[str, int, list[str]]] = [("baseline", 16, [])]
     if platform.machine().lower() in ("x86_64", "amd64"):
@@ -79,12 +92,7 @@ def build_cpu(output: str, folder: Path) -> None:
             options = [*isa, *(f"-DKANOPS_{m}" for m in macros)]
             units += [[f"csrc/cpu/{unit}.cpp", *options] for unit in TARGET_UNITS]
 
-    objects = [str(folder / f"{n}.o") for n in range(len(units))]
-    commands = [
-        [*CXX, *flags, "-c", *u, *wishes, "-o", o] for u, o in zip(units, objects, strict=True)
-    ]
-    with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS", os.cpu_count() or 1))) as pool:
-        list(pool.map(run, reversed(commands)))
+    objects = compile_all([[*CXX, *flags, "-c", *unit, *wishes] for unit in units], folder)
     run([*CXX, *flags, *wishes, *SHARED, *objects, "-o", output])
 
 
@@ -108,10 +116,11 @@ def build_cuda(output: str, folder: Path) -> None:
     binaries = ",".join(f"sm_{arch}" for arch in archs)
     code = [f"-arch=compute_{oldest}", f"-code={binaries},compute_{oldest}"]
     # The runtime is linked statically and kept private: torch may have loaded another version.
-    host = ["-Xcompiler=-fPIC,-fvisibility=hidden", "-Xlinker=--exclude-libs,ALL"]
-    sources = ["csrc/cuda/launch.cu", "csrc/cuda/module.cpp"]
-    options = ["-std=c++17", "-O2", "--threads=0", "-shared"]
-    run([nvcc, *options, *host, *code, *INCLUDES, *sources, "-o", output])
+    options = [nvcc, "-std=c++17", "-O2", "-Xcompiler=-fPIC,-fvisibility=hidden", *code]
+    units = [["csrc/cuda/launch.cu", "--threads=0"], ["csrc/cuda/module.cpp", *INCLUDES]]
+    objects = compile_all([[*options, "-c", *unit] for unit in units], folder)
+    private = ["-Xlinker=--exclude-libs,ALL", "--no-device-link"]
+    run([*options, "-shared", *private, *objects, "-o", output])
 
 
 class BuildKernels(build_ext):
@@ -122,8 +131,10 @@ class BuildKernels(build_ext):
         for stale in (output, log):
             stale.unlink(missing_ok=True)
         try:
-            with tempfile.TemporaryDirectory() as folder:
-                BUILDERS[extension.name](str(output), Path(folder))
+            # It outlives the build, so that the next one compiles only what has changed.
+            folder = Path("build", f"{extension.name}-{sys.implementation.cache_tag}")
+            folder.mkdir(parents=True, exist_ok=True)
+            BUILDERS[extension.name](str(output), folder)
         except OSError as error:
             if not extension.optional:
                 raise SystemExit(f"{extension.name} failed to build: {error}") from None

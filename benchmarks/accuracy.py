@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import torch
 from provenance import commit
 
-from kanops.forecast import protocol
-from kanops.forecast.presets import Preset
-from kanops.forecast.training import Session
+from kanops.forecast.learning.presets import Preset
+from kanops.forecast.learning.training import Session
+from kanops.forecast.papers import protocol
 
 RESULTS = Path(__file__).parent / "results" / "accuracy.jsonl"
 DATASETS = ("ETTh1", "ETTh2", "ETTm1", "ETTm2", "Weather", "Exchange")

@@ -35,7 +35,7 @@ def samples(equation: Equation, seed: int) -> tuple[list[Any], np.ndarray, np.nd
 
 
 def is_recovered(found: Any, equation: Equation) -> bool:
-    """Within 1% on fresh points, and exact there once its decimals have moved by about 5% at most."""
+    """Within 1% on fresh points, and exact there once its decimals move by about 5% at most."""
     symbols, x, y = samples(equation, 1)
     decimals = list(found.atoms(sympy.Float))
     unknowns = sympy.symbols(f"c_:{len(decimals)}")
@@ -128,7 +128,7 @@ def run(method: str, equation: Equation, noise: float) -> dict[str, Any]:
     began = time.perf_counter()
     try:
         found = METHODS[method](symbols, x, y)
-    except (ValueError, RuntimeError, IndexError, TypeError):
+    except (ValueError, RuntimeError, IndexError, TypeError, UnboundLocalError):
         if method == "kanops":
             raise
         found = sympy.nan  # a rival that diverges

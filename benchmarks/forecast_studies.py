@@ -12,8 +12,9 @@ import pandas as pd
 import torch
 from timing import peak_bytes
 
-from kanops.forecast import Forecaster, datasets, m4, protocol, read_series
-from kanops.forecast.presets import PRESETS
+from kanops.forecast import Forecaster, read_series
+from kanops.forecast.learning.presets import PRESETS
+from kanops.forecast.papers import datasets, m4, protocol
 from kanops.forecast.report.page import write_report
 from kanops.models import MMK
 from kanops.models.baselines import Linear
@@ -103,7 +104,7 @@ def traffic_memory(data_dir: Path | None) -> Table:
             "--set",
             "steps_per_epoch=40",
         ]
-        code = f"from kanops.forecast import cli; assert cli.main({command}) == 0\n"
+        code = f"from kanops.forecast.command import cli; assert cli.main({command}) == 0\n"
         code += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         *_, peak = subprocess.run(
             [sys.executable, "-c", code], capture_output=True, check=True

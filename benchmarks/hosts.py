@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor, nn
 
 import kanops
-from kanops.forecast.presets import Preset
-from kanops.forecast.training import Recipe
+from kanops.forecast.learning.presets import Preset
+from kanops.forecast.learning.training import Recipe
 from kanops.models.base import ForecastModel
 
 

@@ -13,10 +13,11 @@ from scipy.signal import find_peaks
 
 import kanops
 from kanops import interpret
-from kanops.forecast import datasets, detect_drift, protocol
-from kanops.forecast.fitting import fit
-from kanops.forecast.presets import preset
-from kanops.forecast.training import Session
+from kanops.forecast import detect_drift
+from kanops.forecast.learning.fitting import fit
+from kanops.forecast.learning.presets import preset
+from kanops.forecast.learning.training import Session
+from kanops.forecast.papers import datasets, protocol
 
 ROOT = Path(__file__).parents[1]
 

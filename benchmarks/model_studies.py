@@ -11,9 +11,9 @@ from forecast_studies import Table
 from published import ITFKAN_PRESERVED
 
 from kanops import interpret
-from kanops.forecast import protocol
-from kanops.forecast.fitting import fit
-from kanops.forecast.training import Session
+from kanops.forecast.learning.fitting import fit
+from kanops.forecast.learning.training import Session
+from kanops.forecast.papers import protocol
 from kanops.models.itfkan import PRUNING_THRESHOLD
 
 # The parameters to zero, by how their names end.

@@ -9,6 +9,7 @@ import argparse
 import json
 from pathlib import Path
 
+import competition_studies
 import forecast_studies
 import interpret_studies
 import model_studies
@@ -16,7 +17,7 @@ import model_studies
 RESULTS = Path(__file__).parent / "results" / "studies.json"
 STUDIES = {
     study.__name__: study
-    for module in (forecast_studies, interpret_studies, model_studies)
+    for module in (competition_studies, forecast_studies, interpret_studies, model_studies)
     for study in module.STUDIES
 }
 

@@ -10,7 +10,7 @@ from timing import Contestant
 
 import kanops
 from kanops import models
-from kanops.forecast.presets import preset
+from kanops.forecast.learning.presets import preset
 
 needs_host = pytest.mark.skipif(not find_spec("neuralforecast"), reason="needs neuralforecast")
 pytestmark = pytest.mark.filterwarnings("ignore")

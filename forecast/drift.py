@@ -215,6 +215,13 @@ def detect_drift(
     `data` is whatever `read_series` takes, or its result. Changes closer together than `window`
     rows (by default a twentieth of the data, from 60 to 500) are not told apart. `false_alarms` is
     the chance of reporting any change in a series that has none.
+
+    Args:
+        data: See above.
+        window: The rows that each KAN is trained on.
+        lags: The past values that it reads.
+        columns: The series to test together. By default all are.
+        false_alarms: See above.
     """
     series = data if isinstance(data, Series) else read_series(data)
     names = columns or list(series.values)

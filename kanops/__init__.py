@@ -20,7 +20,7 @@ from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
 from kanops.surgery import replace_linear
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "KAN",

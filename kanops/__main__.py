@@ -12,7 +12,7 @@ def main() -> int:
         doctor.add_arguments(parser)
         return doctor.doctor(parser.parse_args(sys.argv[2:]))
     try:
-        from kanops.forecast import cli
+        from kanops.forecast.command import cli
     except ModuleNotFoundError as error:
         print(f"kanops: {error}", file=sys.stderr)
         return 2

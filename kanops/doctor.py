@@ -73,8 +73,8 @@ def examine() -> bool:
             continue
         if isinstance(backend, CpuBackend):
             sets = ", ".join(backend.extension.instruction_sets)
-            threaded = "with" if backend.extension.threaded else "without"
-            print(f"{name}: using {backend.instruction_set} of {sets}, {threaded} threads")
+            source = backend.extension.threads
+            print(f"{name}: using {backend.instruction_set} of {sets}; threads from {source}")
         for device in gpus if gpus and name != "cpu" else [torch.device("cpu")]:
             lines, right = _check(backend, device)
             print(*(f"{name}: {line}" for line in lines), sep="\n")

@@ -55,6 +55,12 @@ def replace_linear(
     `names` are as in `model.named_modules()`, with `*` as a wildcard. Each new module is
     `layer(in_features, out_features, bias=..., device=..., dtype=..., **options)` and starts
     untrained. `nn.MultiheadAttention` never calls its output projection, so that one is left.
+
+    Args:
+        model: Any module. It is returned.
+        names: One pattern, or several.
+        layer: The class, or a function, that makes each new module.
+        **options: Passed to it.
     """
     uncalled = {m.out_proj for m in model.modules() if isinstance(m, nn.MultiheadAttention)}
     linears = {

@@ -18,6 +18,11 @@ class RevIN(nn.Module):
     """Standardises each (..., channels, time) window, with a learned affine map for each channel.
 
     It returns what undoes this rather than keeping it, so calls cannot disturb each other.
+
+    Args:
+        channels: The series in a window.
+        affine: Whether there is a learned map.
+        eps: Added to the variance.
     """
 
     def __init__(self, channels: int, affine: bool = True, eps: float = 1e-5) -> None:

@@ -10,7 +10,7 @@ trap 'rm -rf "$work"' EXIT
 flags="-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 grep -q avx512f /proc/cpuinfo || flags+=" -DKANOPS_EMULATE_AVX512"
 mkdir "$work/source"
-cp -r csrc kanops models forecast triton_kernels setup.py pyproject.toml README.md "$work/source"
+cp -r csrc kanops models forecast triton_kernels setup.py pyproject.toml README.md LICENSE "$work/source"
 CXX=g++ KANOPS_CXXFLAGS=$flags KANOPS_BUILD_CPU=1 KANOPS_BUILD_CUDA=0 \
   python -m pip install --quiet --no-deps --target "$work/site" "$work/source"
 
@@ -18,4 +18,4 @@ cd "$work/site"
 export LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
 export ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$PWD
 python -c "import kanops._C as C; assert C.__file__.startswith('$PWD'); print(C.instruction_sets)"
-python -m pytest -q --capture=sys -p no:cacheprovider "$root/tests/test_cpu_kernels.py" "$@"
+python -m pytest -q --capture=sys -p no:cacheprovider "$root/tests/kernels/test_cpu_kernels.py" "$@"

@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 from importlib.util import find_spec
 from unittest import mock
 
@@ -12,6 +13,12 @@ from hypothesis import HealthCheck, settings
 from kanops import backends
 from kanops.backends import loading
 from kanops.backends.cpu import CpuBackend
+from kanops.backends.interface import UnavailableError
+
+try:
+    INSTRUCTION_SETS, NO_KERNELS = backends.load("cpu").extension.instruction_sets, ""
+except UnavailableError as error:
+    INSTRUCTION_SETS, NO_KERNELS = ["baseline"], f"this test needs the C++ kernels: {error}"
 
 # Triton reads this when its kernels are defined.
 if not torch.cuda.is_available():
@@ -33,6 +40,20 @@ def seeded_and_quiet():
     """Each test has the same random numbers and hears every fallback afresh."""
     torch.manual_seed(0)
     loading.announced.clear()
+    if NO_KERNELS:
+        with warnings.catch_warnings(action="ignore"):
+            loading.load_or_announce("cpu")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Where the extension could not be built, as on Windows, a test that asks for it is skipped."""
+    try:
+        return (yield)
+    except UnavailableError as error:
+        if NO_KERNELS and "kanops._C " in str(error):
+            pytest.skip(NO_KERNELS)
+        raise
 
 
 @pytest.fixture
@@ -61,9 +82,11 @@ def unwritten_is_nan():
     torch.use_deterministic_algorithms(False)
 
 
-@pytest.fixture(params=backends.load("cpu").extension.instruction_sets)
+@pytest.fixture(params=INSTRUCTION_SETS)
 def cpu(request, unwritten_is_nan):
     """The CPU back end, on each instruction set that this machine has."""
+    if NO_KERNELS:
+        pytest.skip(NO_KERNELS)
     backend = backends.load("cpu")
     with mock.patch.dict(vars(backend), vars(CpuBackend(request.param))):
         yield backend

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import distributed
 
-from kanops.forecast import protocol
-from kanops.forecast.fitting import fit
-from kanops.forecast.presets import preset
-from kanops.forecast.training import Session
+from kanops.forecast.learning.fitting import fit
+from kanops.forecast.learning.presets import preset
+from kanops.forecast.learning.training import Session
+from kanops.forecast.papers import protocol
 
 distributed.init_process_group("gloo")
 task = protocol.long_term(

@@ -103,7 +103,9 @@ def exchange(layer: Layer, workspace: Tensor, dx: Tensor | None, expand: bool) -
 
 
 def _precision() -> dict[str, Any]:
-    tf32 = torch.backends.cuda.matmul.fp32_precision == "tf32" and torch.version.hip is None
+    matmul = torch.backends.cuda.matmul  # before torch 2.9 it has only the older flag
+    named = getattr(matmul, "fp32_precision", None)
+    tf32 = (named == "tf32" if named else matmul.allow_tf32) and torch.version.hip is None
     return {"PRECISION": "tf32" if tf32 else "ieee"}
 
 

@@ -24,7 +24,7 @@ PYBIND11_MODULE(_C, module) {
   const auto without_gil = py::call_guard<py::gil_scoped_release>();
 
   module.attr("words") = kWordNames;
-  module.attr("threaded") = has_threads();
+  module.attr("threads") = thread_source();
   py::list names;
   for (const Target& target : usable_targets()) names.append(target.name);
   module.attr("instruction_sets") = py::tuple(names);

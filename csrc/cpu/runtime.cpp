@@ -1,10 +1,13 @@
 #include "runtime.h"
 
 #include <algorithm>
+#include <atomic>
 #include <exception>
 #include <memory>
 #include <new>
 #include <vector>
+
+#include "pool.h"
 
 #if defined(__linux__)
 #include <sys/mman.h>
@@ -112,29 +115,32 @@ void run_tasks(Index count, int threads, void (*task)(const void*, Index), const
     for (Index i = 0; i < count; ++i) task(context, i);
     return;
   }
+  std::atomic<Index> next{0};
+  std::atomic_flag failed = ATOMIC_FLAG_INIT;
   std::exception_ptr failure;
+  const auto work = [&] {
+    [[maybe_unused]] const FlushDenormals flush;
+    try {
+      for (Index i; (i = next++) < count;) task(context, i);
+    } catch (...) {
+      if (!failed.test_and_set()) failure = std::current_exception();
+    }
+  };
+#if defined(_OPENMP)
   // The team keeps torch's size even for fewer tasks: libgomp ends the threads a team leaves out.
 #pragma omp parallel num_threads(threads)
-  {
-    [[maybe_unused]] const FlushDenormals flush;
-#pragma omp for schedule(dynamic) nowait
-    for (Index i = 0; i < count; ++i) {
-      try {
-        task(context, i);
-      } catch (...) {
-#pragma omp critical(kanops_failure)
-        failure = std::current_exception();
-      }
-    }
-  }
+  work();
+#else
+  run_on_pool(int(std::min<Index>(threads, count)), work);
+#endif
   if (failure) std::rethrow_exception(failure);
 }
 
-bool has_threads() {
+const char* thread_source() {
 #if defined(_OPENMP)
-  return true;
+  return "OpenMP";
 #else
-  return false;
+  return "its own pool";
 #endif
 }
 

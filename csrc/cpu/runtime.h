@@ -43,6 +43,6 @@ class Scratch {
 // would take half of a step of a wide layer on a few rows.
 void prefer_huge_pages(void* memory, std::size_t bytes);
 
-bool has_threads();
+const char* thread_source();
 
 }  // namespace kanops

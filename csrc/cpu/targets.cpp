@@ -2,6 +2,10 @@
 
 #include <stdexcept>
 
+#if defined(KANOPS_X86)
+#include <cpuid.h>
+#endif
+
 namespace kanops {
 
 #define KANOPS_DECLARE(space, T)                          \
@@ -23,15 +27,26 @@ KANOPS_DECLARE(avx512_double, double)
 
 namespace {
 
+#if defined(KANOPS_X86)
+// By hand: Apple's linker may lack the symbol behind __builtin_cpu_supports.
+bool supports(unsigned extended_features, unsigned saved_registers) {
+  unsigned a, b, c, d;
+  constexpr unsigned basic = bit_FMA | bit_OSXSAVE | bit_AVX;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & basic) != basic) return false;
+  asm volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+  if ((a & saved_registers) != saved_registers) return false;
+  return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & extended_features) == extended_features;
+}
+#endif
+
 std::vector<Target> detect() {
   std::vector<Target> targets;
 #if defined(KANOPS_X86)
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool avx2 = supports(bit_AVX2, 0x06);
 #if defined(KANOPS_EMULATE_AVX512)
   const bool avx512 = avx2;
 #else
-  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  const bool avx512 = supports(bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW, 0xe6);
 #endif
   if (avx512) targets.push_back({"avx512", avx512_float::kernels, avx512_double::kernels});
   if (avx2) targets.push_back({"avx2", avx2_float::kernels, avx2_double::kernels});

@@ -22,6 +22,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DELIMITERS = "\t;|,"  # the comma last, since it also appears inside numbers
 _CODE_PAGES = [
     "cp1252",
@@ -51,8 +52,6 @@ def read_bytes(path: Path) -> bytes:
             raise ValueError(f"{path} is a damaged gzip file: {error}") from error
     if len(data) > MOST_BYTES:
         raise _too_large(path)
-    if data[:4] == b"\xd0\xcf\x11\xe0":
-        raise ValueError(f"{path} is an old or encrypted Excel file; save it as .xlsx or CSV")
     return data
 
 
@@ -70,22 +69,25 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
 
 
 def sheet_cells(path: Path, data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    from python_calamine import CalamineError
+
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > MOST_BYTES
-        ):
+        parts = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(ZIP) else []
+        if sum(part.file_size for part in parts) > MOST_BYTES:
             raise _too_large(path)
+        is_xlsx = bool(parts) and not any(part.filename == "content.xml" for part in parts)
         sheets = pd.read_excel(
             io.BytesIO(data),
             None,
             header=None,
             dtype=object,
             keep_default_na=False,
-            engine="openpyxl",
+            engine="openpyxl" if is_xlsx else "calamine",
         )
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, zlib.error) as error:
-        raise ValueError(f"{path} is not a readable .xlsx workbook: {error}") from error
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, zlib.error, CalamineError) as error:
+        raise ValueError(
+            f"{path} is not a readable .xlsx, .xls or .ods workbook: {error}"
+        ) from error
     filled = [name for name, sheet in sheets.items() if len(sheet) > 2]
     name = options.sheet or (filled[0] if len(filled) == 1 else None)
     if name not in sheets:
@@ -165,7 +167,7 @@ def _find_delimiter(lines: list[str]) -> str:
 def text_cells(text: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     text = text.rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("the file is not text, an .xlsx workbook or Parquet")
+        raise ValueError("the file is not text, a workbook or Parquet")
     delimiter = {"tab": "\t", "\\t": "\t"}.get(options.delimiter or "", options.delimiter)
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]

@@ -38,6 +38,7 @@ MISSING = frozenset(
         "#num!",
         "<na>",
         "\\n",
+        *("*" * n for n in range(2, 8)),
         "inf",
         "-inf",
         "+inf",
@@ -54,7 +55,7 @@ _SPELLINGS = {
     ".": r"(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:[eE][-+]?\d+)?",
     ",": r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:[eE][-+]?\d+)?",
 }
-_SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-[1-9]0{2,}|-32768|32767|65535")
+_SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-[1-9]0{2,}|-[09]\.9{2,}|-32768|32767|65535")
 
 
 class Spelt:
@@ -148,7 +149,18 @@ def _sentinels(values: np.ndarray) -> list[float]:
             foreign = extreme[0] < 0 <= rest[0] and (values >= 0).sum() > 10
             if foreign or gap > (2 if extreme[0] < 0 else 4) * (high - low) + 0.5 * abs(extreme[0]):
                 found.append(float(extreme[0]))
-    return found
+    return found + [-1.0] * _minus_one_is_missing(values, distinct)
+
+
+def _minus_one_is_missing(values: np.ndarray, distinct: np.ndarray) -> bool:
+    """It must be the only negative value, and last for longer than a measurement would."""
+    if len(distinct) < 5 or distinct[0] != -1 or distinct[1] < 0:
+        return False
+    run = np.diff(np.flatnonzero(np.concatenate([[True], values != -1, [True]]))).max() - 1
+    counts_through_zero = distinct[1] == 0 and (distinct % 1 == 0).all()
+    return bool(
+        run >= 6 and (not counts_through_zero or np.mean(values == -1) > 10 * np.mean(values == 0))
+    )
 
 
 def _without_sentinels(

@@ -1,5 +1,6 @@
 """What the user can settle about a file, and the limits of the reader."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 MOST_BYTES = 1 << 30  # after unpacking
@@ -12,7 +13,7 @@ class ReadOptions:
     """Each is also a flag of the command line. None means: work it out from the file."""
 
     time_column: str | None = None  # "none" if the rows are simply consecutive steps
-    id_column: str | None = None
+    id_column: str | Sequence[str] | None = None
     frequency: str | None = None
     date_order: str | None = None  # "dmy", "mdy" or "ymd"
     decimal: str | None = None
@@ -23,15 +24,23 @@ class ReadOptions:
     missing: tuple[str, ...] | None = None  # replaces the search for sentinels such as -9999
     timezone: str | None = None
     duplicates: str | None = None  # "mean", "sum", "first" or "last"
+    table: int | None = None  # from 1, in a file of several
+    layout: str | None = None  # "plain" takes the table as it stands; "months" has them across
+
+    def id_columns(self) -> list[str]:
+        return [self.id_column] if isinstance(self.id_column, str) else list(self.id_column or ())
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in (None, *allowed):
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
+        if self.table is not None and not (isinstance(self.table, int) and self.table > 0):
+            raise ValueError(f"table must be a whole number from 1, got {self.table!r}")
 
 
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
+    "layout": ("plain", "months"),
     "duplicates": ("mean", "sum", "first", "last"),
 }

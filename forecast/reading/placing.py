@@ -37,7 +37,8 @@ def _merged(
     groups = numbers.groupby(keys)
     if repeated := len(numbers) - groups.ngroups:
         conflicts = int((groups.nunique() > 1).any(axis=1).sum())
-        if not options.duplicates and conflicts > max(2, 0.05 * groups.ngroups):
+        many = conflicts > max(2, 0.05 * groups.ngroups) or conflicts > groups.ngroups / 2
+        if many and not options.duplicates:
             line = groups.cumcount().gt(0).idxmax()
             raise ValueError(
                 f"{conflicts} times occur more than once with different values, such as "
@@ -54,6 +55,15 @@ def _merged(
         if options.duplicates == "sum"
         else groups.agg(options.duplicates or "mean")
     )
+
+
+def _are_events(time: pd.Series, codes: np.ndarray) -> bool:
+    """Sales come when they like. A gap in a meter's regular readings is an outage, and not zero."""
+    rows = pd.DataFrame({"series": codes, "time": time.to_numpy()}).sort_values("time")
+    repeats = rows.value_counts()
+    gaps = rows.drop_duplicates().groupby("series")["time"].diff().dropna()
+    usual = (part.value_counts(normalize=True).max() for part in (repeats, gaps))
+    return bool(min(usual) < 0.7)
 
 
 def _matching(found: Timeline, earlier: Timeline | None) -> Timeline:
@@ -97,16 +107,26 @@ def on_grid(
             f"the limits are {MOST_STEPS_PER_ROW} steps a row and {MOST_VALUES:,} values. Check "
             f"{time[stray]} on line {stray}, or pass --frequency"
         )
-    if absent := int(size) - len(merged):
+    if size == len(spans) and options.frequency:
+        raise ValueError(
+            f"all the rows fall in one step of {grid.frequency}; pass a finer --frequency"
+        )
+    nothing = 0.0 if options.duplicates == "sum" and _are_events(time, codes) else np.nan
+    if (absent := int(size) - len(merged)) and nothing == 0:
+        notes.append(
+            f"{absent} steps have no row; the rows are irregular events, so their sum is 0"
+        )
+    elif absent:
         notes.append(
             f"{absent} steps have no row{' (holidays)' if grid.unit == 'weekday' else ''}; they "
             "count as missing"
         )
 
-    series = Series(grid, {}, {}, {}, notes)
+    columns: dict[str, tuple[Any, str]] = {}
+    series = Series(grid, {}, {}, {}, notes, columns, options)
     for code, rows in merged.groupby(level=0):
         own = rows.index.get_level_values(1).to_numpy()
-        block = np.full((own[-1] - own[0] + 1, rows.shape[1]), np.nan)
+        block = np.full((own[-1] - own[0] + 1, rows.shape[1]), nothing)
         block[own - own[0]] = rows.to_numpy()
         label = ids[int(str(code))]
         for column, values in zip(rows.columns, block.T, strict=True):
@@ -115,6 +135,7 @@ def on_grid(
                 name = str(key)
                 series.values[name], series.ids[name] = values, key
                 series.first_steps[name] = int(own[0])
+                columns |= {} if label is None else {name: (label, str(column))}
     if empty := [label for code, label in enumerate(ids) if code not in spans.index]:
         notes.append(f"left out series with no values: {', '.join(map(str, empty))}")
     if blanks := int(merged.isna().sum().sum()):

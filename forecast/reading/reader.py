@@ -1,13 +1,14 @@
 """`read_series`: from a file, a frame or an array to series on a regular grid."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kanops.forecast.reading import cells, layout
+from kanops.forecast.reading import cells, guards, header, ids, layouts
 from kanops.forecast.reading.numbers import MISSING, numeric_columns
 from kanops.forecast.reading.options import ReadOptions
 from kanops.forecast.reading.placing import on_grid
@@ -33,10 +34,14 @@ _COUNTER_NAMES = {
 
 
 def read_series(source: Any, **options: Any) -> Series:
-    """Reads a path (CSV, TSV, gz, xlsx, Parquet), a pandas or polars frame, or an array.
+    """Reads a path (CSV, text, JSON, gz, a workbook, Parquet), a data frame, or an array.
 
     Tables may be wide, or long with `unique_id`, `ds` and `y`. What was done is in `.notes`. Where
     the source is ambiguous, a ValueError names the option that settles it (see docs/files.md).
+
+    Args:
+        source: An array is (time,) or (time, series).
+        **options: The command line's flags, such as `date_order="dmy"` or `id_column=["a", "b"]`.
     """
     return read(source, ReadOptions(**options))
 
@@ -44,30 +49,29 @@ def read_series(source: Any, **options: Any) -> Series:
 def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) -> Series:
     """`timeline` is that of earlier data, if this is newer history of the same series."""
     notes: list[str] = []
-    table = _table(source, options, notes)
+    table = layouts.reshape(found := _table(source, options, notes), options, notes)
+    if not set(options.id_columns()) <= set(table) and set(options.id_columns()) <= set(found):
+        given, options = options, replace(options, id_column=None)  # the layout has used them
+        return replace(_series(table, options, timeline, notes), options=given)
+    return _series(table, options, timeline, notes)
+
+
+def _series(
+    table: pd.DataFrame, options: ReadOptions, timeline: Timeline | None, notes: list[str]
+) -> Series:
     semicolons = any("separated by ';'" in note for note in notes)
     time, used = find_time(table, options, notes)
     if time is not None:
         table, time = _dated_rows(table, time, used, notes)
     rest = table.drop(columns=used)
-    id_column = options.id_column or ("unique_id" if "unique_id" in rest else None)
-    if id_column is not None and id_column not in rest:
-        raise ValueError(f"there is no id column {id_column!r}; the columns are {list(table)}")
-    numbers = numeric_columns(rest.drop(columns=id_column or []), options, notes, semicolons)
-    id_column = id_column or _find_id_column(rest, numbers, time, notes)
-    numbers = _targets(
-        rest.drop(columns=id_column or []),
-        numbers.drop(columns=id_column or [], errors="ignore"),
-        notes,
-    )
-
-    codes, ids = np.zeros(len(table), int), [None]
-    if id_column is not None:
-        codes, distinct = pd.factorize(table[id_column].replace("", None))
-        ids = distinct.tolist()
-        if (codes < 0).any():
-            raise ValueError(f"line {table.index[codes.argmin()]} has nothing in {id_column!r}")
+    id_columns = ids.given_id_columns(rest, options)
+    numbers = numeric_columns(rest.drop(columns=id_columns), options, notes, semicolons)
+    id_columns = id_columns or ids.find_id_columns(rest, numbers, time, options, notes)
+    numbers = numbers.drop(columns=id_columns, errors="ignore")
+    numbers = _targets(rest.drop(columns=id_columns), numbers, notes)
+    codes, labels = ids.numbered(rest[id_columns])
     if time is None:
+        guards.refuse_calendars(rest.drop(columns=id_columns), options)
         notes.append("there is no time column; rows are taken as consecutive steps from 0")
         time = pd.Series(codes, table.index).groupby(codes).cumcount().astype(float)
     elif options.timezone and time.dtype.kind == "M":
@@ -75,25 +79,37 @@ def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) ->
         if time.isna().any():
             line = time.isna().idxmax()
             raise ValueError(f"line {line}: {local[line]} does not exist in {options.timezone}")
-    return on_grid(numbers, time, codes, ids, timeline, options, notes)
+    series = on_grid(numbers, time, codes, labels, timeline, options, notes)
+    yearly = (series.timeline.unit, series.timeline.size) == ("month", 12)
+    guards.refuse_periods_as_series(labels if id_columns else list(numbers), yearly, options)
+    return series
 
 
 def read_numbers(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """The columns of numbers of a table whose rows need no time or order."""
-    table = _table(source, options, notes)
+    table = _table(source, replace(options, layout="plain"), notes)
     semicolons = any("separated by ';'" in note for note in notes)
     return _targets(table, numeric_columns(table, options, notes, semicolons), notes)
+
+
+def _file_table(path: Path, data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    if data[:4] in (cells.ZIP, cells.OLD_EXCEL):
+        grid = cells.sheet_cells(path, data, options, notes)
+    else:
+        text = cells.decode(data, options.encoding, notes)
+        if (laid_out := layouts.split(text, options, notes)) is not None:
+            body = laid_out.iloc[1:]
+            return header.named(body, list(laid_out.iloc[0]))
+        grid = cells.text_cells(text, options, notes)
+    return header.find_table(*layouts.select(header.trimmed(grid), options, notes), notes)
 
 
 def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         data = cells.read_bytes(path)
-        if data[:4] == b"PK\x03\x04":
-            return layout.find_table(cells.sheet_cells(path, data, options, notes), options, notes)
         if data[:4] != b"PAR1":
-            text = cells.decode(data, options.encoding, notes)
-            return layout.find_table(cells.text_cells(text, options, notes), options, notes)
+            return _file_table(path, data, options, notes)
         source = cells.parquet_frame(data)
     if hasattr(source, "to_pandas"):
         source = source.to_pandas()
@@ -115,7 +131,7 @@ def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     source = source.apply(
         lambda c: c.dt.to_timestamp() if isinstance(c.dtype, pd.PeriodDtype) else c
     )
-    return layout.named(source, list(source.columns)).set_axis(pd.RangeIndex(1, len(source) + 1))
+    return header.named(source, list(source.columns)).set_axis(pd.RangeIndex(1, len(source) + 1))
 
 
 def _dated_rows(
@@ -138,25 +154,6 @@ def _dated_rows(
             f"skipped {len(unread)} rows with no time, the first on line {unread.index[0]}"
         )
     return table[time.notna()], time.dropna()
-
-
-def _find_id_column(
-    rest: pd.DataFrame, numbers: pd.DataFrame, time: pd.Series | None, notes: list[str]
-) -> str | None:
-    """Where most times repeat, the column of labels that tells the rows apart."""
-    if time is None or time.duplicated().mean() < 0.3:
-        return None
-    labels = [n for n in map(str, rest) if n not in numbers or n.lower().endswith("id")]
-    for name in sorted(labels, key=lambda n: rest[n].nunique()):
-        if (
-            rest[name].nunique() <= len(rest) / 3
-            and pd.concat([time, rest[name]], axis=1).duplicated().mean() < 0.02
-        ):
-            notes.append(
-                f"took {name!r} as the name of each row's series (--id-column overrides that)"
-            )
-            return name
-    return None
 
 
 def _targets(rest: pd.DataFrame, numbers: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

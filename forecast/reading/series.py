@@ -1,11 +1,12 @@
 """What the reader gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kanops.forecast.reading.options import ReadOptions
 from kanops.forecast.reading.timeline import Timeline
 
 
@@ -19,9 +20,14 @@ class Series:
     first_steps: dict[str, int]
     ids: dict[str, Any]  # each name as the caller wrote it, which may be a number
     notes: list[str]
+    columns: dict[str, tuple[Any, str]] | None = None  # in a long table, each one's id and column
+    options: ReadOptions | None = None  # that it was read with
 
     def last_step(self, name: str) -> int:
         return self.first_steps[name] + len(self.values[name]) - 1
+
+    def last_observed(self, name: str) -> int:
+        return self.first_steps[name] + int(np.flatnonzero(~np.isnan(self.values[name]))[-1])
 
     def tail(self, steps: int) -> "Series":
         """The last `steps` of each series. If all are missing, the first is its last value."""
@@ -30,12 +36,14 @@ class Series:
             if np.isnan(recent).all():
                 recent[0] = self.values[name][~np.isnan(self.values[name])][-1]
         first = {name: self.last_step(name) + 1 - len(v) for name, v in values.items()}
-        return Series(self.timeline, values, first, self.ids, self.notes)
+        return replace(self, values=values, first_steps=first)
 
     def frame(self) -> pd.DataFrame:
         """As a long frame: unique_id, ds, y."""
         steps = [np.arange(self.first_steps[n], self.last_step(n) + 1) for n in self.values]
-        ids = pd.Series(list(self.ids.values())).repeat([len(s) for s in steps]).to_numpy()
+        ids = (
+            pd.Series([self.ids[n] for n in self.values]).repeat([len(s) for s in steps]).to_numpy()
+        )
         times = self.timeline.stamps(np.concatenate(steps))
         return pd.DataFrame(
             {"unique_id": ids, "ds": times, "y": np.concatenate(list(self.values.values()))}

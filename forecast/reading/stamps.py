@@ -10,8 +10,9 @@ import pandas as pd
 from kanops.forecast.reading.options import ReadOptions
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th)?|{_MONTH})"
+MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+YEAR = r"(?:1[7-9]|2[01])\d\d"
+_PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th)?|{MONTH})"
 CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r"\s*(?P<half>[ap])?(?:\.?m\.?)?"
@@ -19,7 +20,7 @@ CLOCK = (
 _DATE = (
     rf"{_PART}[-/.,\s年]+{_PART}[-/.,\s月]+{_PART}日?"
     rf"|\d{{4}}(?:[-/ ]?[qmw]|[-/年])\d\d?月?|q\d[-/ ]\d{{4}}|\d\d?[-/]\d{{4}}"
-    rf"|{_MONTH}[-/,\s]+\d{{2,4}}|\d{{4}}[-/\s]+{_MONTH}|\d{{8}}(?=[t\s]+\d\d?:)"
+    rf"|{MONTH}[-/,\s]+\d{{2,4}}|\d{{4}}[-/\s]+{MONTH}|\d{{8}}(?=[t\s]+\d\d?:)"
 )
 DATE_LIKE = re.compile(
     rf"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?(?:(?P<date>{_DATE})|(?=\d\d?:))"
@@ -32,6 +33,41 @@ _ZONE_HOURS = {
 }  # fmt: skip
 _YEARS = (1678, 2261)  # what pandas can hold
 _ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
+
+
+# English, German, French, Spanish, Portuguese and Italian, without accents.
+_MONTH_NAMES = (
+    "january januar janvier enero janeiro gennaio janv",
+    "february februar fevrier febrero fevereiro febbraio fevr",
+    "march marz maerz mars marzo marco mrz",
+    "april avril abril aprile",
+    "may mai mayo maio maggio",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio juil",
+    "august aout agosto",
+    "september septembre septiembre setembro settembre sept",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dezembro dicembre",
+)
+_MONTH_NUMBERS = {
+    spelling: n + 1
+    for n, names in enumerate(_MONTH_NAMES)
+    for name in names.split()
+    for spelling in (name, name[:3])
+    if spelling != "jui"
+}
+
+
+def month_numbers(column: pd.Series) -> pd.Series:
+    """NaN where a cell is not a month's name."""
+    text = column.astype(str).str.strip(" .").str.lower().str.normalize("NFKD")
+    return text.str.replace("[\u0300-\u036f]", "", regex=True).map(_MONTH_NUMBERS).astype(float)
+
+
+def holds_years(column: pd.Series, whole: bool = True) -> bool:
+    text = column.iloc[:: len(column) // 200 + 1].astype(str)
+    return bool(text.str.fullmatch(YEAR + (r"(\.0)?" if whole else r"([.,]\d+)?")).mean() > 0.9)
 
 
 def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> pd.Series:
@@ -120,12 +156,12 @@ def _period_start(text: str) -> pd.Timestamp:
 def _dates(text: pd.Series, name: str, order: str | None, notes: list[str]) -> pd.Series:
     codes, distinct = pd.factorize(text.fillna(""))
     cells = pd.Series(distinct).str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
-    three = cells.str.count(rf"\d+|{_MONTH}") == 3
+    three = cells.str.count(rf"\d+|{MONTH}") == 3
     dates = pd.Series(pd.NaT, cells.index, dtype="datetime64[ns]")
     if three.any():
         dates[three] = _three_part_dates(cells[three], name, order, notes)
     periods = cells[~three & (cells != "")]
-    short = periods.str.extract(rf"^({_MONTH})\W+(\d\d)$").dropna()
+    short = periods.str.extract(rf"^({MONTH})\W+(\d\d)$").dropna()
     if len(short):
         if (
             short[1].nunique() > short[0].nunique() * 3
@@ -199,13 +235,13 @@ def numeric_stamps(values: pd.Series, name: str, notes: list[str]) -> pd.Series 
     whole = (values.dropna() % 1 == 0).all()
     if whole and 1700 <= low <= high <= 2200 and not re.search("step|index|^t$|period", name):
         return from_parts(values, 1, 1)
-    if (
-        1700 <= low <= high <= 2200
-        and (((values.dropna() * 12 + 0.5) % 1 - 0.5).abs() < 0.07).all()
-        and not whole
-    ):
-        months = (values * 12).round()
-        return from_parts(months // 12, months % 12 + 1, 1)
+    if 1700 <= low <= high <= 2200 and not whole:  # decimal years, at a period's start or middle
+        if (values.dropna() % 1 == 0.5).all():
+            return from_parts(values // 1, 1, 1)
+        for middle, slack in ((0, 0.07), (0.5, 0.1)):
+            months = values * 12 - middle
+            if ((months - months.round()).dropna().abs() < slack).all():
+                return from_parts(months.round() // 12, months.round() % 12 + 1, 1)
     digits = len(f"{low:.0f}")
     if whole and digits in (6, 8, 10, 12, 14) and 1700 <= low // 10 ** (digits - 4) <= 2200:
         stamps = pd.to_datetime(

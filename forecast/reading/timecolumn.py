@@ -32,25 +32,29 @@ def _mostly(flags: pd.Series) -> bool:
     return len(flags) > 0 and flags.mean() > 0.5
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series) -> bool:
     text = _sample(column)
     dates = text.str.extract(f"^{stamps.DATE_LIKE.pattern}$")["date"].notna()
     grouped_number = text.str.fullmatch(r"\d{1,3}([ .,]\d{3})+([.,]\d+)?")
-    return column.dtype.kind == "M" or _mostly(dates & ~grouped_number)
+    # An invoice number such as 429-65-5107 has the shape of a date, and no day or month.
+    parts = text.str.extract(r"^(\d+)\D(\d+)\D(\d+)").astype(float)
+    impossible = (parts > 31).sum(axis=1) > 1
+    return column.dtype.kind == "M" or _mostly(dates & ~grouped_number & ~impossible)
 
 
 def _clock_text(column: pd.Series) -> pd.Series:
     text = column.astype(str).str.strip().str.lower()
+    text = text.str.replace(r"^(\d\d):?(\d\d) ?(?:utc|gmt|z|h|hrs)$", r"\1:\2", regex=True)
     return text.str.replace(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", regex=True)
 
 
-def _numbers(column: pd.Series) -> pd.Series:
+def as_numbers(column: pd.Series) -> pd.Series:
     if not pd.api.types.is_numeric_dtype(column):
         column = column.astype(str).str.strip().str.replace(",", ".")
     return pd.to_numeric(column, errors="coerce").astype(float)
 
 
-def _unit_columns(table: pd.DataFrame) -> dict[str, str]:
+def unit_columns(table: pd.DataFrame) -> dict[str, str]:
     return {
         unit: str(name)
         for unit, names in _UNITS.items()
@@ -60,19 +64,20 @@ def _unit_columns(table: pd.DataFrame) -> dict[str, str]:
 
 
 def _from_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.Series, list[str]] | None:
-    if "year" not in units or not _mostly(_numbers(table[units["year"]]).between(1700, 2200)):
+    if "year" not in units or not _mostly(as_numbers(table[units["year"]]).between(1700, 2200)):
+        return None
+    if (as_numbers(table[units["year"]]) % 1 > 0).any():  # decimal years carry their months
         return None
     month: pd.Series | int = 1
     if "month" in units:
-        named = pd.to_datetime(
-            table[units["month"]].astype(str).str[:3], format="%b", errors="coerce"
-        )
-        month = _numbers(table[units["month"]]).fillna(named.dt.month)
+        names = table[units["month"]].astype(str)
+        month = as_numbers(names).fillna(stamps.month_numbers(names))
+        month = month.fillna(stamps.month_numbers(names.str[:3]))
     elif "quarter" in units:
-        month = 3 * _numbers(table[units["quarter"]].astype(str).str.lstrip("Qq")) - 2
-    day = _numbers(table[units["day"]]) if "day" in units else 1
+        month = 3 * as_numbers(table[units["quarter"]].astype(str).str.lstrip("Qq")) - 2
+    day = as_numbers(table[units["day"]]) if "day" in units else 1
     used = [units[u] for u in ("year", "quarter", "month", "day") if u in units]
-    return stamps.from_parts(_numbers(table[units["year"]]), month, day), used
+    return stamps.from_parts(as_numbers(table[units["year"]]), month, day), used
 
 
 def _add_clock(
@@ -81,7 +86,7 @@ def _add_clock(
     """Adds a separate time or hour column to dates that have no time of their own."""
     if (days.dropna() != days.dropna().dt.normalize()).any():
         return days
-    units = _unit_columns(table)
+    units = unit_columns(table)
     for name in (str(n) for n in table if n not in used):
         if _mostly(_clock_text(_sample(table[name])).str.fullmatch(stamps.CLOCK)):
             parts = _clock_text(table[name]).str.extract(f"^{stamps.CLOCK}$")
@@ -91,7 +96,7 @@ def _add_clock(
         elif (
             name == units.get("hour") or name.lower() in _CLOCK_NAMES
         ) and days.duplicated().any():
-            hours = _numbers(table[name])
+            hours = as_numbers(table[name])
             if hours.max() > 25:  # as hhmm
                 hours = hours // 100 + hours % 100 / 60
             elif hours.min() == 1 and hours.max() >= 24:
@@ -99,7 +104,7 @@ def _add_clock(
                 hours = hours - 1
             elif hours.max() < 1:  # a spreadsheet's fraction of a day
                 hours = hours * 24
-            minutes = _numbers(table[units["minute"]]) if "minute" in units else 0
+            minutes = as_numbers(table[units["minute"]]) if "minute" in units else 0
             used += [name, *([units["minute"]] if "minute" in units else [])]
             return days + pd.to_timedelta(
                 (60 * hours.where(hours.between(0, 25)) + minutes).round(), unit="min"
@@ -110,9 +115,9 @@ def _add_clock(
 def _from_column(column: pd.Series, options: ReadOptions, notes: list[str]) -> pd.Series:
     if column.dtype.kind == "M":
         return column
-    if _holds_dates(column):
+    if holds_dates(column):
         return stamps.parse_stamps(column, options, notes)
-    values = _numbers(column)
+    values = as_numbers(column)
     dated = (
         stamps.numeric_stamps(values, str(column.name).lower(), notes) if values.count() else None
     )
@@ -121,7 +126,7 @@ def _from_column(column: pd.Series, options: ReadOptions, notes: list[str]) -> p
 
 def _is_numeric_time(name: str, column: pd.Series, first: bool) -> bool:
     """A measurement may be called "time" or "T". A time column is in order, or evenly spaced."""
-    values = _numbers(column).dropna()
+    values = as_numbers(column).dropna()
     steps = values.drop_duplicates().sort_values().diff().dropna()
     if len(values) < len(column) / 2 or len(steps) < 2:
         return False
@@ -146,11 +151,11 @@ def find_time(
     if name is not None and name not in table:
         raise ValueError(f"there is no time column {name!r}; the columns are {list(table)}")
     if name is None:
-        dated = [str(n) for n in table if _holds_dates(table[n])]
+        dated = [str(n) for n in table if holds_dates(table[n])]
         name = "ds" if "ds" in table else max(dated, key=lambda n: table[n].nunique(), default=None)
         if len(dated) > 1:
             notes.append(f"took {name!r} as the time column (--time-column overrides that)")
-    units = _unit_columns(table)
+    units = unit_columns(table)
     found = _from_units(table, units) if name is None else None
     if found is None and name is None:
         several = table.shape[1] > 1
@@ -174,7 +179,7 @@ def find_time(
         for unit, column in units.items():
             if (
                 column not in used
-                and (_numbers(table[column]) == getattr(time.dt, unit)).mean() > 0.5
+                and (as_numbers(table[column]) == getattr(time.dt, unit)).mean() > 0.5
             ):
                 used.append(column)
                 notes.append(f"left out {column!r}, which repeats the time column")
@@ -184,7 +189,7 @@ def find_time(
 def _refuse_unread_dates(table: pd.DataFrame) -> None:
     for name in map(str, table):
         text = _sample(table[name])
-        if _TIME_NAME.fullmatch(name.lower()) and _mostly(_numbers(text).isna()):
+        if _TIME_NAME.fullmatch(name.lower()) and _mostly(as_numbers(text).isna()):
             raise ValueError(
                 f"column {name!r} looks like the time column, but {text.iloc[0]!r} is not a date "
                 "that can be read. Write dates as 2024-01-31, or pass --time-column none to use "

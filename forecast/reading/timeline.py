@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-_DAY = 86_400 * 10**9
+DAY = 86_400 * 10**9
+_FIRST_WEEKDAY, _LAST_WEEKDAY = 0, 32  # of a month, as `Timeline.day`
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,20 @@ class Timeline:
         size = int(self.size)
         if self.unit == "nanosecond":
             return to_offset(pd.Timedelta(size)).freqstr
-        name = {"day": "D", "weekday": "B", "month": "ME" if self.day == 31 else "MS"}[self.unit]
+        name = {"day": "D", "weekday": "B", "month": "ME" if self.day >= 31 else "MS"}[self.unit]
         if self.unit == "day" and size % 7 == 0:
             size, name = size // 7, "W-" + self.stamps(np.zeros(1, int))[0].day_name()[:3].upper()
         elif self.unit == "month" and size % 3 == 0:
             size, name = (
                 (size // 12, "Y" + name[1]) if size % 12 == 0 else (size // 3, "Q" + name[1])
             )
+        name = "B" * (self.day in (_FIRST_WEEKDAY, _LAST_WEEKDAY)) + name
         return name if size == 1 else f"{size}{name}"
 
     @property
     def seasons(self) -> list[int]:
         """The calendar's cycles, in steps."""
-        cycles = {"nanosecond": [_DAY, 7 * _DAY], "day": [7, 365], "weekday": [5], "month": [12]}
+        cycles = {"nanosecond": [DAY, 7 * DAY], "day": [7, 365], "weekday": [5], "month": [12]}
         if self.unit == "day" and self.size == 7:
             return [52]
         return [
@@ -92,7 +94,9 @@ class Timeline:
             first, following = (
                 u.astype("datetime64[M]").astype("datetime64[D]") for u in (units, units + 1)
             )
-            days = np.minimum(first + self.day - 1, following - 1)
+            days = np.minimum(first + max(self.day, 1) - 1, following - 1)
+            if self.day in (_FIRST_WEEKDAY, _LAST_WEEKDAY):
+                days = np.busday_offset(days, 0, "backward" if self.day else "forward")
         else:
             days = units.astype("datetime64[D]")
         local = pd.DatetimeIndex(days).as_unit("ns") + pd.Timedelta(self.clock)
@@ -134,19 +138,12 @@ def _gaps(units: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 def _named_spacing(alias: str) -> tuple[str, int]:
-    if (
-        match := re.fullmatch(r"([1-9]\d*)?([BDWMQYA])[SE]?(-\w+)?", alias.upper())
-        if alias != "ms"
-        else None
-    ):
-        unit, size = {
-            "B": ("weekday", 1),
-            "D": ("day", 1),
-            "W": ("day", 7),
-            "M": ("month", 1),
-            "Q": ("month", 3),
-        }.get(match[2], ("month", 12))
-        return unit, size * int(match[1] or 1)
+    calendar = re.fullmatch(r"([1-9]\d*)?(?:B(?=[MQY]))?([BDWMQYA])[SE]?(-\w+)?", alias.upper())
+    if calendar and not alias.endswith("ms"):
+        months = {"M": 1, "Q": 3, "Y": 12, "A": 12}
+        days = {"B": ("weekday", 1), "D": ("day", 1), "W": ("day", 7)}
+        unit, size = days.get(calendar[2]) or ("month", months[calendar[2]])
+        return unit, size * int(calendar[1] or 1)
     try:
         if (size := to_offset(alias.lower()).nanos) > 0:
             return "nanosecond", size
@@ -166,8 +163,10 @@ def _rounded_step(nanoseconds: float) -> int:
 
 def _spacing(time: pd.Series, series: np.ndarray) -> tuple[str, int]:
     gaps = _gaps(Timeline("nanosecond").units(time), series)
-    typical_days = float(np.quantile(gaps, 0.25, method="lower")) / _DAY
-    if typical_days < 0.9:
+    typical_days = float(np.quantile(gaps, 0.25, method="lower")) / DAY
+    # Such as 36 hours. Days whose clock time wanders, or shifts in summer, are still days.
+    usual = _commonest(gaps)
+    if typical_days < 0.9 or (usual % DAY and np.mean(gaps == usual) > 0.9):
         jitters = np.mean(gaps == _commonest(gaps)) < 0.3  # as a logger's clock does
         return "nanosecond", _rounded_step(float(np.median(gaps))) if jitters else _commonest(gaps)
     days = _gaps(Timeline("day").units(time), series)
@@ -179,9 +178,14 @@ def _spacing(time: pd.Series, series: np.ndarray) -> tuple[str, int]:
 
 
 def _day_of_month(local: pd.Series) -> int:
-    """31 for month ends, and for last business days."""
+    """31 for month ends."""
     days = local.dt.day
     near_end = (local.dt.days_in_month - days <= 3).all() and days.nunique() > 1
+    if (local.dt.day_of_week < 5).all():
+        if near_end and not local.dt.is_month_end.all():
+            return _LAST_WEEKDAY
+        if days.max() <= 4 and days.nunique() > 1:
+            return _FIRST_WEEKDAY
     return 31 if near_end or local.dt.is_month_end.all() else _commonest(days.to_numpy())
 
 
@@ -204,5 +208,19 @@ def find_timeline(time: pd.Series, series: np.ndarray, alias: str | None) -> Tim
             anchor = 0
         return Timeline(unit, size, anchor, zone=zone)
     local = time.dt.tz_localize(None)
-    clock = _commonest(local.to_numpy("datetime64[ns]").astype(np.int64) % _DAY)
-    return Timeline(unit, size, anchor, _day_of_month(local) if unit == "month" else 1, clock, zone)
+    clocks = local.to_numpy("datetime64[ns]").astype(np.int64) % DAY
+    clock, day = _commonest(clocks), _day_of_month(local) if unit == "month" else 1
+    if alias:  # rows that lie anywhere in their periods are stamped with the start
+        if np.mean(clocks == clock) <= 0.5:
+            clock = 0
+        if np.mean(phases == anchor) <= 0.5:
+            anchor = _first_weekday(alias) if (unit, size % 7) == ("day", 0) else 0
+        if unit == "month" and 0 < day < 31 and np.mean(local.dt.day == day) <= 0.5:
+            day = 31 if re.search("[MQY]E", alias.upper()) else 1
+    return Timeline(unit, size, anchor, day, clock, zone)
+
+
+def _first_weekday(alias: str) -> int:
+    """Of a week, in days after Thursday 1 January 1970. Monday unless it is named."""
+    names, named = ["THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED"], alias.upper()[-3:]
+    return names.index(named if named in names else "MON")

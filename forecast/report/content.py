@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from kanops.forecast.forecaster import Forecaster
-from kanops.forecast.panel import Panel, Part
-from kanops.forecast.storage import State
-from kanops.forecast.windows import Batch
+from kanops.forecast.learning.windows import Batch
+from kanops.forecast.pipeline.effects import Effects
+from kanops.forecast.pipeline.forecaster import Forecaster
+from kanops.forecast.pipeline.outlook import Forecast, Outlook
+from kanops.forecast.pipeline.panel import Part
+from kanops.forecast.pipeline.storage import State
+from kanops.forecast.reading.series import Series
 from kanops.interpret import prune, views
 from kanops.interpret.attribution import input_importance
 from kanops.models.base import ForecastModel
@@ -35,7 +39,8 @@ def _short(values: Any, digits: int = 4) -> list[float | None]:
     ]
 
 
-def _times(times: pd.Series) -> list[Any]:
+def _times(series: Series, steps: np.ndarray) -> list[Any]:
+    times = pd.Series(series.timeline.stamps(steps))
     return (
         times.dt.strftime("%Y-%m-%d %H:%M:%S").tolist()
         if times.dtype.kind == "M"
@@ -43,28 +48,60 @@ def _times(times: pd.Series) -> list[Any]:
     )
 
 
-def _series(forecaster: Forecaster, panel: Panel, lags: Tensor) -> list[dict[str, Any]]:
-    state, network = forecaster._state, forecaster.network
-    table, latest = forecaster.predict(), panel.latest(network.lookback)[:_MOST_SERIES]
+def _parts(found: Forecast, of_network: dict[str, Tensor]) -> dict[str, Any]:
+    place, share = found.place, found.network_share
+    parts = {
+        name: share * place.scale * values[place.rows.start, :, place.channel].double().numpy()
+        for name, values in of_network.items()
+        if share
+    }
+    if parts:
+        parts[next(iter(parts))] += share * place.mean
+    return parts | {name: values[0] for name, values in found.parts.items()}
+
+
+def _effects(effects: Effects) -> list[dict[str, Any]]:
+    shown = [
+        {"name": name, "x": _short(knots, 6), "y": _short(values), "kind": "scatter"}
+        for name, (knots, values) in effects.curves.items()
+    ]
+    if effects.holidays:
+        names, values = zip(*effects.holidays.items(), strict=True)
+        shown.append({"name": "holiday", "x": list(names), "y": _short(values), "kind": "bar"})
+    if effects.yearly:
+        months = _short(1 + np.arange(len(effects.yearly)) / 31)
+        shown.append({"name": "month", "x": months, "y": _short(effects.yearly), "kind": "scatter"})
+    return shown
+
+
+def _series(outlook: Outlook, lags: Tensor) -> list[dict[str, Any]]:
+    state, network = outlook.state, outlook.state.network
+    latest = outlook.panel.latest(network.lookback)[:_MOST_SERIES]
     with torch.no_grad():
-        parts = {
-            name: panel.by_series(p) for name, p in network.parts(latest.x, latest.start).items()
+        of_network = network.parts(latest.x, latest.start)
+    history, shown = state.history, []
+    for found, steps, places in islice(outlook.latest((80, 95)), _MOST_SERIES):
+        name = found.place.name
+        values = history.values[name][: steps[0] - history.first_steps[name]]
+        rows = np.arange(len(values))[-min(max(4 * network.horizon, network.lookback), 1500) :]
+        future = {"forecast": found.centre} | {
+            f"forecast-{side}-{level}": end
+            for level, ends in found.ends.items()
+            for side, end in zip(("lo", "hi"), ends, strict=True)
         }
-    history = state.history.tail(min(max(4 * network.horizon, network.lookback), 1500)).frame()
-    shown = []
-    for name in state.layout.targets[:_MOST_SERIES]:
-        row, label = state.layout.names.index(name), state.history.ids[name]
-        past, future = (frame[frame["unique_id"] == label] for frame in (history, table))
-        own = {part: values[row] * state.layout.scale[row] for part, values in parts.items()}
-        own[next(iter(own))] += state.layout.mean[row]
+        parts = _parts(found, of_network)
         shown.append(
             {
                 "name": name,
-                "past": {"t": _times(past["ds"]), "y": _short(past["y"], 7)},
-                "future": {"t": _times(future["ds"])}
-                | {c: _short(future[c], 7) for c in list(future)[2:]},
-                "parts": [[part, _short(values, 7)] for part, values in own.items()],
-                "lags": _short(lags[:, row if state.layout.joint else 0]),
+                "past": {
+                    "t": _times(history, history.first_steps[name] + rows),
+                    "y": _short(values[rows], 7),
+                },
+                "future": {"t": _times(history, steps)}
+                | {column: _short(own[0, places], 7) for column, own in future.items()},
+                "parts": [[part, _short(own[places], 7)] for part, own in parts.items()],
+                "effects": _effects(outlook.prepared.effects.get(name, Effects())),
+                "lags": _short(lags[:, found.place.channel]),
             }
         )
     return shown
@@ -139,7 +176,8 @@ def _explorer(state: State, sample: Batch, final: Stage) -> dict[str, Any]:
 
 def gather(forecaster: Forecaster) -> dict[str, Any]:
     state, network = forecaster._state, forecaster.network
-    panel = forecaster._panel(state.history, state.layout, network.lookback)
+    outlook = Outlook(state, state.history)
+    panel = outlook.panel
     windows = panel.windows(network.lookback, Part.TRAIN, Part.VALIDATION, Part.BACKTEST)
     sample = (windows if len(windows) else panel.latest(network.lookback)).thinned(
         max(16, _SAMPLE_ROWS // network.channels)
@@ -153,8 +191,10 @@ def gather(forecaster: Forecaster) -> dict[str, Any]:
         "verdict": state.verdict,
         "notes": state.history.notes,
         "backtest": state.backtest[:_MOST_SERIES],
-        "series": _series(forecaster, panel, input_importance(network, x, probes=8)),
-        "variables": state.layout.names if state.layout.joint else ["all series"],
+        "series": _series(outlook, input_importance(network, x, probes=8)),
+        "variables": state.layout.blocks()[0]
+        if network.channels > 1 or state.layout.joint
+        else ["all series"],
         "experts": [
             {
                 "name": name,

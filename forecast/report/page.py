@@ -7,7 +7,7 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from kanops.forecast.files import atomically
-from kanops.forecast.forecaster import Forecaster
+from kanops.forecast.pipeline.forecaster import Forecaster
 from kanops.forecast.report.content import PRUNING_THRESHOLD, gather
 
 

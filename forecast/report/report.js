@@ -26,7 +26,7 @@ function curveLine(curve, name) {
 }
 
 function showSeries() {
-  const { past, future, parts, lags, name } = report.series[byId("series").selectedIndex];
+  const { past, future, parts, effects, lags, name } = report.series[byId("series").selectedIndex];
   const band = (level, opacity) => [
     { ...line(future.t, future[`forecast-lo-${level}`], `${level}% low`, { width: 0 }), showlegend: false },
     { ...line(future.t, future[`forecast-hi-${level}`], `${level}%`, { width: 0 }), fill: "tonexty", fillcolor: `rgba(31,111,235,${opacity})` },
@@ -39,6 +39,14 @@ function showSeries() {
   if (traces.length > 1) Object.assign(traces[0], { yaxis: "y2", line: { dash: "dot", color: "#59636e" } });
   draw("parts", traces, { yaxis2: { overlaying: "y", side: "right", showgrid: false, zeroline: false, automargin: true }, showlegend: true });
   draw("lags", [{ type: "bar", x: lags.map((_, n) => lags.length - n), y: lags }], { xaxis: titled("steps back", { autorange: "reversed" }), bargap: 0 });
+
+  byId("known").hidden = !effects.length;
+  byId("effects").replaceChildren();
+  effects.forEach(({ name, x, y, kind }, n) => {
+    add(byId("effects"), "div", { id: `effect-${n}`, className: "chart" });
+    const places = kind === "bar" ? x.map(plain) : x;
+    draw(`effect-${n}`, [{ type: kind, x: places, y }], { xaxis: titled(plain(name), { automargin: true }) });
+  });
 }
 
 function showExperts() {

@@ -119,7 +119,9 @@ def backward(
         torch.promote_types(x.dtype, torch.float32),
     )
     pairs = zip(tiled.edges[2:], by_edge, strict=False)
-    sums = [torch.zeros_like(t, dtype=wide) if want else None for t, want in pairs]
+    sums = [
+        torch.zeros_like(t, dtype=wide) if want and t is not None else None for t, want in pairs
+    ]
     spread = None
     for source, target, views in tiled.tiles():
         rows, gradient = (
@@ -137,14 +139,13 @@ def backward(
             backend, rows, tiled.edges, gradient, dx_wanted, by_edge
         )
         for total, more in zip(sums, grads, strict=True):
-            if total is not None:
+            if total is not None and more is not None:
                 total += more
         if dx is not None and by_rows is not None:
             to = tiled.by_group(dx.movedim(1, -1)[source])
-            parts = zip(
-                by_rows.split(tiled.channels, -1), [...] if tiled.spreads else views, strict=True
-            )
-            for part, view in parts:
+            for part, view in zip(
+                by_rows.split(tiled.channels, -1), [()] if tiled.spreads else views, strict=True
+            ):
                 to[view].add_(part)
     found = [t if t is None else tiled.restored(t).to(edges.weight.dtype) for t in sums]
     if wanted.bias and edges.bias is not None:

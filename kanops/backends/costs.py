@@ -42,7 +42,9 @@ def card_of(device: torch.device) -> Card:
 
 
 def precision(dtype: torch.dtype) -> str:
-    tf32 = dtype is torch.float32 and torch.backends.cuda.matmul.fp32_precision == "tf32"
+    matmul = torch.backends.cuda.matmul  # before torch 2.9 it has only the older flag
+    named = getattr(matmul, "fp32_precision", None)
+    tf32 = dtype is torch.float32 and (named == "tf32" if named else matmul.allow_tf32)
     return "tf32" if tf32 else str(dtype).removeprefix("torch.")
 
 

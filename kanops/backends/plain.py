@@ -47,6 +47,10 @@ def _bases(call: Call, x: Tensor) -> Tensor:
     return torch.stack(each).permute(0, 2, 3, 1)
 
 
+def _wavelet_parameters(call: Call) -> list[Tensor]:
+    return [_wide(t) for t in call.edges[2:5] if t is not None]
+
+
 def _wavelets(call: Call, x: Tensor, weight: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     by_x, by_scale, multiplier = call.derivative or Derivative()
     psi = MOTHERS[call.edges.variant]
@@ -132,14 +136,14 @@ class PlainBackend(ChunkedBackend):
             return super().forward_all(call, y)
         edges = call.edges.converted(_wide)
         for part, chunk in chunks(call, _WAVELET_VALUES // edges.weight.numel()):
-            total = _wavelets(chunk, _wide(chunk.x), *edges[2:5])
+            total = _wavelets(chunk, _wide(chunk.x), *_wavelet_parameters(call))
             y[part] = total if edges.bias is None else total + edges.bias
         return None
 
     def backward_all(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
         if call.edges.kind != Kind.WAVELET:
             return super().backward_all(call, dy, dx, grads)
-        parameters = call.edges.converted(_wide)[2:5]
+        parameters = _wavelet_parameters(call)
         sums = [torch.zeros_like(p) for p in parameters]
         for part, chunk in chunks(call, _WAVELET_VALUES // call.edges.weight.numel()):
             pull = torch.func.vjp(partial(_wavelets, chunk), _wide(chunk.x), *parameters)[1]
@@ -148,7 +152,7 @@ class PlainBackend(ChunkedBackend):
             if dx is not None:
                 dx[part] = by_x
         for grad, total in zip(grads, (*sums, None, _wide(dy).sum(0)), strict=True):
-            if grad is not None:
+            if grad is not None and total is not None:
                 grad.copy_(total.view_as(grad))
         return None
 

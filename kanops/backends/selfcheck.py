@@ -119,7 +119,9 @@ def _results(backend: Backend, call: Call, dy: Tensor, wanted: Wanted) -> dict[s
         return {"the output": y, "an expert's output": call.rows and call.rows.kept}
     dx = blank(call.x) if wanted[0] else None
     pairs = zip(call.edges[2:], wanted[1:], strict=False)
-    grads: Gradients = ByParameter._make(torch.zeros_like(t) if w else None for t, w in pairs)
+    grads: Gradients = ByParameter._make(
+        torch.zeros_like(t) if w and t is not None else None for t, w in pairs
+    )
     backend.backward(call, dy, dx, grads)
     return {f"the gradient of {name}": g for name, g in ({"x": dx} | grads._asdict()).items()}
 

@@ -114,7 +114,7 @@ def _batches(ours: Any) -> list[Tensor]:
         space = [d * (k - 1) + 2 * s + 1 + n for n, (k, s, d) in enumerate(steps)]
         x = torch.randn(3, ours.in_channels if conv is ours else ours.inputdim, *space).to(weight)
         return [x, 4 * x]
-    first = next(m for m in ours.modules() if isinstance(m, EdgeLayer))
+    first: Any = next(m for m in ours.modules() if isinstance(m, EdgeLayer))
     x = torch.randn(16, first.in_features).to(weight)
     if hasattr(first, "spline_order"):
         across = torch.lerp(first.grid[:, 0], first.grid[:, -1], torch.rand_like(x)).detach()
@@ -229,7 +229,7 @@ def _examine(host: nn.Module, family: Family, in_place: bool) -> Findings:
         return Findings(frozenset(), frozenset())
     if hasattr(theirs, "regularization_loss") and hasattr(type(ours), "regularization_loss"):
         penalties = [torch.as_tensor(m.regularization_loss()).double() for m in (theirs, ours)]
-        if not torch.allclose(*penalties, rtol=1e-2):
+        if not torch.allclose(penalties[0], penalties[1], rtol=1e-2):
             raise ValueError("its regularization_loss differs from ours")
     folds = _folds(theirs, ours) if isinstance(ours, EdgeLayer) else frozenset()
     return Findings(folds, _watched(theirs, family, usual))

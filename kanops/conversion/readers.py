@@ -118,7 +118,7 @@ def convkan(peer: Any) -> nn.Module:
         "groups",
     )
     conv = KANConv2d(
-        *(getattr(peer, n) for n in names), padding_mode=peer.padding_mode, device="meta"
+        **{n: getattr(peer, n) for n in names}, padding_mode=peer.padding_mode, device="meta"
     )
     conv.layer = grouped_spline(peer.kan_layer)
     return conv

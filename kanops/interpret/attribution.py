@@ -17,6 +17,10 @@ def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:
     """Each edge's value at x, (..., out, in), and the bias.
 
     `values.sum(-1) + bias` is the layer's output in eval mode.
+
+    Args:
+        layer: Any kanops layer.
+        x: (..., in_features).
     """
     if not isinstance(layer, EdgeLayer):
         raise TypeError(f"curves takes one kanops layer, got {type(layer).__name__}")
@@ -82,7 +86,12 @@ def input_importance(model: nn.Module, x: Data, probes: int = 16) -> Tensor:
 
 
 def importance(model: nn.Module, x: Data) -> Importance:
-    """How much each edge, node and input matters on x: the model's input, or a tuple of them."""
+    """How much each edge, node and input matters on x: the model's input, or a tuple of them.
+
+    Args:
+        model: Any module that holds kanops layers.
+        x: Its input, or a tuple of its arguments.
+    """
     layers, inputs = tracing.edge_layers(model), tracing.layer_inputs(model, x)
     edges = {layer: edge_moments(layer, inputs.get(name))[1] for name, layer in layers.items()}
     nodes = {layer: scores.amax(-1) for layer, scores in edges.items()}
@@ -96,7 +105,11 @@ def importance(model: nn.Module, x: Data) -> Importance:
 
 
 def l2_penalty(model: nn.Module) -> Tensor:
-    """iTFKAN's sparsity penalty: the sum over all edges of their coefficients' mean square."""
+    """iTFKAN's sparsity penalty: the sum over all edges of their coefficients' mean square.
+
+    Args:
+        model: Any module that holds kanops layers. The result is a scalar.
+    """
     return torch.stack(
         [m._coefficient_norms().sum() for m in tracing.edge_layers(model).values()]
     ).sum()
@@ -108,6 +121,12 @@ def l1_entropy_penalty(
     """pykan's sparsity penalty, on the mean size of each edge's values over x.
 
     It holds rows x in x out values for the backward pass, so give it a small batch.
+
+    Args:
+        model: Any module that holds kanops layers.
+        x: Its input, or a tuple of its arguments.
+        l1: The weight of the edges' sizes.
+        entropy_weight: That of their entropy.
     """
     layers, terms = tracing.edge_layers(model), []
     for name, rows in tracing.layer_inputs(model, x, differentiable=True).items():

@@ -47,6 +47,7 @@ def discover(
     """
     import numpy as np
 
+    from kanops.interpret import trial_networks
     from kanops.interpret.search import loop, results
 
     names = list(map(str, x.columns)) if names is None and hasattr(x, "columns") else names
@@ -61,7 +62,8 @@ def discover(
     order = np.random.default_rng(seed).permutation(len(x))[:_MOST_ROWS]
     held, train = ((x[rows], y[rows, 0]) for rows in np.split(order, [len(order) // 4]))
     with np.errstate(all="ignore"):
-        search = loop.Search(*train, seed, seconds)
+        networks = trial_networks.symbolised(train[0][:600], train[1][:600], seed)
+        search = loop.Search(*train, networks, seed, seconds)
         chosen, candidates = results.ranked(search.run(), train, held, symbols)
     found = Formulas([chosen.expression], symbols, [chosen.error])
     splines = search.spline_error**0.5

@@ -135,6 +135,12 @@ def plot(
     "network" draws the first four layers with the curves of their strongest edges; "lags" the
     importance of each input; "experts" where each variable is routed; "parts" the parts of the last
     sample's forecast; "paths" the strongest paths with their formulas.
+
+    Args:
+        model: Any module that holds kanops layers.
+        x: Its input, or a tuple of its arguments.
+        view: See above.
+        names: One for each input or channel.
     """
     if view not in _VIEWS:
         raise ValueError(f"view must be one of {', '.join(_VIEWS)}; got {view!r}")

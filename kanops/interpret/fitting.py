@@ -107,13 +107,17 @@ class _Trainer:
             return torch.optim.Adam(trained, self.rate)
         return torch.optim.LBFGS(trained, 1, 20, 30, 1e-14, 1e-18, 12, "strong_wolfe")
 
+    def cost(self, loss: Tensor, x: Tensor) -> Tensor:
+        total = loss / self.unit
+        if self.sparsity:
+            return total + self.sparsity * l1_entropy_penalty(self.model, x[:_PENALTY_ROWS])
+        # LBFGS stalls on the tiny curvatures of a good fit. The root's kink would stall a penalty.
+        rooted = self.loss is functional.mse_loss and self.rate is None
+        return (total + 1e-20).sqrt() if rooted else total
+
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         self.model.zero_grad()
-        total = self.loss(self.model(x), y) / self.unit
-        if self.loss is functional.mse_loss and self.rate is None:
-            total = (total + 1e-20).sqrt()  # LBFGS stalls on the tiny curvatures of a good fit
-        if self.sparsity:
-            total = total + self.sparsity * l1_entropy_penalty(self.model, x[:_PENALTY_ROWS])
+        total = self.cost(self.loss(self.model(x), y), x)
         total.backward()
         return total.detach()
 
@@ -240,19 +244,15 @@ def fit(
         def record() -> float:
             history.train.append(trainer.score(rows))
             history.validation += [trainer.score(held)] if held else []
-            cost = (history.validation or history.train)[-1] / unit
-            cost = math.sqrt(cost) if (loss, optimizer) == ("mse", "lbfgs") else cost
+            latest = torch.tensor((history.validation or history.train)[-1], dtype=torch.float64)
             with torch.no_grad():
-                return cost + (
-                    sparsity
-                    and sparsity * float(l1_entropy_penalty(model, rows[0][:_PENALTY_ROWS]))
-                )
+                return float(trainer.cost(latest, rows[0]))
 
         least, best = record(), copy.deepcopy(model.state_dict())
         with tqdm(
             total=steps * max(1, len(grids)), disable=None if progress else True, leave=False
         ) as bar:
-            for grid in grids or [None]:
+            for grid in [*grids] or (None,):
                 began = len(history.train)
                 for _ in trainer.stage(grid, steps, update_grids):
                     if (cost := record()) < least or math.isnan(least):

@@ -14,6 +14,13 @@ class Function:
 
     Each unit of `complexity` must be earned by a residual e times smaller. With `positive`, the
     argument keeps clear of zero over the data, as a pole or a logarithm needs.
+
+    Args:
+        name: For reports and for `library`.
+        evaluate: Elementwise and differentiable.
+        expression: The same function.
+        complexity: See above.
+        positive: See above.
     """
 
     name: str

@@ -57,6 +57,13 @@ def prune(
 
     `by="node"` removes the nodes between layers that feed each other, if they have no edge in, or
     none out, above the threshold. The layers shrink and get new parameters: make a new optimiser.
+
+    Args:
+        model: Any module that holds kanops layers.
+        x: Its input, or a tuple of its arguments.
+        threshold: The least score that is kept.
+        by: "edge" or "node".
+        score: "data" or "coefficients".
     """
     if by not in ("edge", "node") or score not in ("data", "coefficients"):
         raise ValueError(

@@ -190,7 +190,9 @@ def _symbolic_layer(
             raise ValueError(
                 f"{functions[0].name} does not fit the edge at all; see interpret.suggest"
             )
-        constants[own], mask[own] = torch.where(good, coefficients[:, 3], 0), (~good).to(x)
+        numeric = ~good & (spread > node_noise[target, 0])[own]  # the rest is only noise
+        constants[own] = torch.where(good, coefficients[:, 3], constants[own] * ~numeric)
+        mask[own] = numeric.to(x)
         for number in function[good].unique().tolist():
             some = good & (function == number)
             terms.append(

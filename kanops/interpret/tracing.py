@@ -58,7 +58,7 @@ class Link(NamedTuple):
 
 def declared_links(model: nn.Module) -> list[Link]:
     """Those of a `KAN` or an `nn.Sequential`."""
-    found = []
+    found: list[tuple[EdgeLayer, EdgeLayer, int]] = []
     for module in model.modules():
         if isinstance(module, SplineStack) or type(module) is nn.Sequential:
             last, products = None, None
@@ -105,7 +105,7 @@ def links(model: nn.Module, x: Data) -> list[Link]:
             # If nothing else reads y, such as a residual path, spoiling it for others is harmless.
             hooks = [
                 layer.register_forward_hook(lambda _m, _x, y: torch.full_like(y, torch.nan)),
-                following.register_forward_pre_hook(lambda _m, _x, y=y: (y,)),  # type: ignore[misc]
+                following.register_forward_pre_hook(lambda _m, _x, y=y: (y,)),
             ]
             with _hooked(model, hooks):
                 pairs = zip(tree_leaves(model(*given)), tree_leaves(expected), strict=True)

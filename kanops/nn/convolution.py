@@ -28,27 +28,7 @@ def is_channels_last(x: Tensor) -> bool:
 
 
 class KANConv(nn.Module):
-    """Applies the KAN layer `self.layer` to each patch, with no unfolded copy of the input.
-
-    It maps ([batch,] in_channels, *space) to ([batch,] out_channels, *places), as `nn.Conv*d`
-    does. The layer's inputs are (channel, position in the kernel). Padding pads x, so a padded
-    zero adds each edge's value at zero.
-
-    Args:
-        in_channels: Channels of the input.
-        out_channels: Channels of the output.
-        kernel_size: One number, or one for each dimension of space.
-        stride: Likewise.
-        padding: Likewise, or "same" or "valid".
-        dilation: Likewise.
-        groups: Independent blocks of channels.
-        bias: Whether to add a learned bias.
-        padding_mode: "zeros", "reflect", "replicate" or "circular".
-        device: Of the parameters.
-        dtype: Of the parameters.
-        basis: "spline", "taylor", "cheby", "jacobi", "fourier", "rbf" or "wavelet".
-        **options: For that basis's layer, such as `grid_size` or `degree`.
-    """
+    """Applies the KAN layer `self.layer` to each patch, with no unfolded copy of the input."""
 
     DIMENSIONS: ClassVar[int]
 
@@ -189,18 +169,38 @@ class KANConv(nn.Module):
 
 
 class KANConv1d(KANConv):
-    """A KAN convolution over ([batch,] channels, length), with `nn.Conv1d`'s arguments."""
+    """A KAN convolution over ([batch,] channels, length), with `KANConv2d`'s arguments."""
 
     DIMENSIONS = 1
 
 
 class KANConv2d(KANConv):
-    """A KAN convolution over ([batch,] channels, height, width), with `nn.Conv2d`'s arguments."""
+    """A KAN convolution over ([batch,] channels, height, width), with `nn.Conv2d`'s arguments.
+
+    It maps ([batch,] in_channels, *space) to ([batch,] out_channels, *places), as `nn.Conv*d`
+    does. The layer's inputs are (channel, position in the kernel). Padding pads x, so a padded
+    zero adds each edge's value at zero.
+
+    Args:
+        in_channels: Channels of the input.
+        out_channels: Channels of the output.
+        kernel_size: One number, or one for each dimension of space.
+        stride: Likewise.
+        padding: Likewise, or "same" or "valid".
+        dilation: Likewise.
+        groups: Independent blocks of channels.
+        bias: Whether to add a learned bias.
+        padding_mode: "zeros", "reflect", "replicate" or "circular".
+        device: Of the parameters.
+        dtype: Of the parameters.
+        basis: "spline", "taylor", "cheby", "jacobi", "fourier", "rbf" or "wavelet".
+        **options: For that basis's layer, such as `grid_size` or `degree`.
+    """
 
     DIMENSIONS = 2
 
 
 class KANConv3d(KANConv):
-    """A KAN convolution over ([batch,] channels, depth, height, width), like `nn.Conv3d`."""
+    """A KAN convolution over ([batch,] channels, depth, height, width), like `KANConv2d`."""
 
     DIMENSIONS = 3

@@ -16,6 +16,15 @@ class FourierKANLinear(EdgeLayer):
     """y[o] = bias[o] + sum_i sum_n weight[o, i, n] . (cos(f_n x[i]), sin(f_n x[i])).
 
     `frequencies` lists the f_n, or is a count g for 1, 2, ..., g. They are saved but not trained.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        frequencies: See above.
+        bias: Whether a bias is added.
+        groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
+        device: Of the parameters.
+        dtype: Of the parameters.
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}

@@ -41,6 +41,16 @@ class MixtureOfKAN(nn.Module):
     "linear", or a module of your own from `in_features` to `out_features`. The gate is Shazeer's:
     x W, plus in training (if `noisy`) standard normal noise times softplus(x W_noise). Add
     `kanops.balance_loss(model)` to the loss to keep all experts in use.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        experts: See above.
+        top_k: The experts that a row goes to.
+        noisy: Whether the gate adds noise in training.
+        bias: Whether the named experts have one.
+        device: Of the parameters.
+        dtype: Of the parameters.
     """
 
     def __init__(
@@ -171,6 +181,9 @@ def balance_loss(model: nn.Module) -> Tensor:
 
     A load is the sum of an expert's gates. The result is summed over the mixtures in `model`, and
     is zero if there are none.
+
+    Args:
+        model: Any module. The result is a scalar.
     """
     total = None
     for module in model.modules():

@@ -82,7 +82,14 @@ class PolynomialLayer(EdgeLayer):
 
 
 class TaylorKANLinear(PolynomialLayer):
-    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] x[i]^n. The input is not squashed."""
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] x[i]^n. The input is not squashed.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        degree: The highest n.
+        **options: `bias`, `groups`, `device` and `dtype`, as in `ChebyKANLinear`.
+    """
 
     SQUASH = False
 
@@ -96,14 +103,33 @@ class TaylorKANLinear(PolynomialLayer):
 
 
 class ChebyKANLinear(PolynomialLayer):
-    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] T_n(tanh x[i])."""
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] T_n(tanh x[i]).
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        degree: The highest n.
+        bias: Whether a bias is added.
+        groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
+        device: Of the parameters.
+        dtype: Of the parameters.
+    """
 
     def _rows(self) -> reference.Recurrence:
         return reference.chebyshev_recurrence(self.degree)
 
 
 class JacobiKANLinear(PolynomialLayer):
-    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] P_n^(a, b)(tanh x[i]). a = b = 0 is Legendre."""
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] P_n^(a, b)(tanh x[i]). a = b = 0 is Legendre.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        degree: The highest n.
+        a: Above -1.
+        b: Above -1.
+        **options: `bias`, `groups`, `device` and `dtype`, as in `ChebyKANLinear`.
+    """
 
     def __init__(
         self,

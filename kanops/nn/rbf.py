@@ -22,6 +22,19 @@ class RBFKANLinear(EdgeLayer):
 
     The g_m(x) = exp(-((x - c_m) / width)^2) have `centres` even centres on `grid_range`, and
     `width` defaults to their spacing. With `layer_norm=True` they see LayerNorm(x), as in FastKAN.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        centres: How many Gaussians an edge has.
+        grid_range: The first centre and the last.
+        width: Of each Gaussian.
+        base: Whether there is a SiLU branch.
+        layer_norm: See above.
+        bias: Whether a bias is added.
+        groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
+        device: Of the parameters.
+        dtype: Of the parameters.
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "base_weight": "oi"}

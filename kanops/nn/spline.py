@@ -24,6 +24,23 @@ class KANLinear(EdgeLayer):
     It takes efficient-kan's arguments, has its `state_dict` and computes its function. The knots
     run `spline_order` steps past each end of `grid_range`; the splines fade to zero over those.
     SiLU is fused into the kernel. Any other `base_activation` costs one more matrix product.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        grid_size: The spans on `grid_range`.
+        spline_order: The degree, from 1 to 5.
+        scale_noise: The size of the splines at the start.
+        scale_base: Multiplies the base branch's start.
+        scale_spline: Multiplies the splines' start.
+        enable_standalone_scale_spline: Whether there is a `spline_scaler`.
+        base_activation: Makes the base branch's function.
+        grid_eps: In `update_grid`, from 0 for knots at quantiles to 1 for even ones.
+        grid_range: Where the inputs are expected.
+        bias: Whether a bias is added.
+        groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
+        device: Of the parameters.
+        dtype: Of the parameters.
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {

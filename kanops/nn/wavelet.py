@@ -22,6 +22,16 @@ class WaveletKANLinear(EdgeLayer):
 
     The wavelets are Wav-KAN's: "mexican_hat", "morlet", "dog", "meyer" and "shannon" (which is
     tapered by a Hamming window over the inputs). `batch_norm=True` normalises the output.
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        wavelet: The function psi.
+        batch_norm: See above.
+        bias: Whether a bias is added.
+        groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
+        device: Of the parameters.
+        dtype: Of the parameters.
     """
 
     AXES: ClassVar[dict[str, str]] = (

@@ -69,8 +69,8 @@ def _power_of_sum(factor: Factor, inner: Sum, term: Term, x: Inputs) -> list[Fac
             else inner.constant() or inner.terms[0]
         )
         size = lead.gain.value if whole else abs(lead.gain.value)
-        for own in inner.terms:
-            own.gain.set(own.gain.value / size)
+        for part in inner.terms:
+            part.gain.set(part.gain.value / size)
         lead.gain = fixed(round(lead.gain.value))
         term.gain.set(term.gain.value * float(np.power(size, exponent.value)))
     return [factor]
@@ -123,7 +123,8 @@ def simplify(tree: Sum, x: Inputs) -> None:
     terms: dict[object, Term] = {}
     waiting = [term for term in tree.terms if term.gain.value]
     while waiting:
-        term, powers = waiting.pop(0), {}
+        term = waiting.pop(0)
+        powers: dict[object, Factor] = {}
         for factor in [new for old in term.factors for new in _rewritten(old, term, x)]:
             twin = powers.setdefault(factor.base if factor.exponent else factor, factor)
             if twin is not factor:

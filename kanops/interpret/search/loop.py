@@ -3,11 +3,11 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from kanops.interpret.search import networks, polish, shapes
+from kanops.interpret.search import polish, shapes
 from kanops.interpret.search.polish import EXACT, Data, Scored
 from kanops.interpret.search.tree import Array, Number, Sum, Term
 
@@ -19,8 +19,12 @@ _MOST_NUMBERS = 26
 
 
 class Search:
-    def __init__(self, x: Array, y: Array, seed: int, seconds: float) -> None:
-        self.x, self.y, self.seed, self.deadline = x, y, seed, time.perf_counter() + seconds
+    """`networks` gives each spline KAN's formula and error. Easy problems never draw on it."""
+
+    def __init__(
+        self, x: Array, y: Array, networks: Iterable[tuple[Sum, float]], seed: int, seconds: float
+    ) -> None:
+        self.y, self.networks, self.deadline = y, networks, time.perf_counter() + seconds
         self.data = Data(x[:_ROWS], y[:_ROWS], min(_WEIGHT, len(y) / 5))
         self.random = np.random.default_rng(seed)
         self.grower = shapes.Grower(self.data, self.random)
@@ -64,7 +68,7 @@ class Search:
             yield
         for trial in range(1 << 30):
             if trial == _BEFORE_NETWORKS:
-                for tree, error in networks.symbolised(self.x[:600], self.y[:600], self.seed):
+                for tree, error in self.networks:
                     self.spline_error = min(self.spline_error, error)
                     self.offer(tree, 60)
                     yield

@@ -48,7 +48,8 @@ class Scored(NamedTuple):
 
 def fit(tree: Sum, data: Data, evaluations: int) -> Scored:
     """Levenberg-Marquardt, in place."""
-    free, slopes = [number for number, _ in tree.evaluate(data.x)[1]], {}
+    free = [number for number, _ in tree.evaluate(data.x)[1]]
+    slopes: dict[bytes, Array] = {}
 
     def residuals(values: Array) -> Array:
         for number, value in zip(free, values.tolist(), strict=True):

@@ -66,9 +66,9 @@ def polynomials(data: Data) -> Iterator[Sum]:
                 (
                     (sign * y) ** p,
                     y ** (1 - p),
-                    lambda s, p=p: Sum([Term(Number(sign), [Factor(s, fixed(1 / p))])]),
+                    lambda s, p=p: Sum([Term(Number(sign), [Factor(s, fixed(1 / p))])]),  # type: ignore[misc]
                 )
-            )  # type: ignore[misc]
+            )
         ways.append(
             (np.log(sign * y), y, lambda s: Sum([Term(Number(sign), [Factor(s, None, "exp")])]))
         )
@@ -112,7 +112,7 @@ class Grower:
         self.inputs = list(range(len(data.x.columns)))
 
     def pick(self, options: Sequence[Any]) -> Any:
-        return options[self.random.integers(len(options))]
+        return options[int(self.random.integers(len(options)))]
 
     def product(self, spread: float = 0.7) -> list[Factor]:
         """Positive inputs get free exponents. Signed ones can only have whole ones."""

@@ -1,0 +1,1 @@
+"""Training any model on windows: the loop, its losses and each model's settings."""

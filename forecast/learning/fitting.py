@@ -1,0 +1,69 @@
+"""From a preset and windows to a trained model."""
+
+import inspect
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kanops.forecast.learning.presets import Preset
+from kanops.forecast.learning.training import History, Session, train
+from kanops.forecast.learning.windows import Windows
+from kanops.models.base import ForecastModel
+
+_SAMPLE_VALUES = 1 << 23  # held at once for a model's data-dependent start
+
+
+@dataclass(frozen=True)
+class Task:
+    train: Windows
+    validation: Windows | None
+    series: Tensor  # (time, channels) training values in time order, to read settings from
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: ForecastModel
+    settings: dict[str, Any]  # every constructor argument after the three sizes
+    history: History
+
+
+def complete_settings(preset: Preset, series: Tensor, lookback: int) -> dict[str, Any]:
+    parameters = list(inspect.signature(preset.model).parameters.values())[3:]
+    defaults = {p.name: p.default for p in parameters}
+    if unknown := set(preset.settings) - set(defaults):
+        raise ValueError(
+            f"{preset.model.__name__} has no setting {', '.join(sorted(unknown))}; "
+            f"it has {', '.join(defaults) or 'none'}"
+        )
+    return defaults | preset.model.settings_from(series, lookback) | preset.settings
+
+
+def usable_device(name: str) -> torch.device:
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+        raise ValueError(f"device must be cpu, cuda or cuda:N; got {name!r}")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device is {name!r}, but torch sees {torch.cuda.device_count()} GPUs; use cpu"
+        )
+    return device
+
+
+def fit(preset: Preset, task: Task, seed: int, session: Session, device: str = "cpu") -> Fitted:
+    """Leaves the caller's random state as it was."""
+    windows, target = task.train, usable_device(device)
+    sizes = (windows.lookback, windows.horizon, windows.values.shape[1])
+    settings = complete_settings(preset, task.series, windows.lookback)
+    with torch.random.fork_rng([target] if target.type == "cuda" else []), torch.enable_grad():
+        torch.manual_seed(seed)
+        model = preset.model(*sizes, **settings).float()
+        sample = windows.thinned(max(8, _SAMPLE_VALUES // (sum(sizes[:2]) * sizes[2])))[:]
+        # A filled target is no evidence, so the start sees it as "not a number".
+        y = sample.y if sample.scored is None else sample.y.masked_fill(~sample.scored, torch.nan)
+        model.initialize(sample.x, y, sample.start)
+        del sample, y
+        history = train(model.to(target), windows, task.validation, preset.recipe, seed, session)
+    return Fitted(model.eval(), settings, history)

@@ -1,0 +1,1 @@
+"""The papers' benchmarks: their data, splits and scores."""

@@ -1,0 +1,1 @@
+"""`Forecaster`, and each step from a user's series to a forecast."""

@@ -1,0 +1,168 @@
+"""Finding the table in a grid of cells: its header, and the rows around it that are not data."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from kanops.forecast.reading.numbers import MISSING, NUMBER_LIKE
+from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.stamps import DATE_LIKE
+
+_SEARCHED_ROWS = 200
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt|average|avg|mean|median|min|max"
+    r"|minimum|maximum|count|итого|合计|合計)\b.{0,20}",
+    re.IGNORECASE,
+)
+_REMARK = re.compile(r"#.+|.*:")
+_UNIT = re.compile(
+    r"|-|units?|[(\[].*[)\]]|.{0,4}[°%/$€£].{0,5}|[kMG]?Wh?|k?g|[kmc]?m|[ymdh:/. -]{6,}",
+    re.IGNORECASE,
+)
+
+
+def _is_value(cell: object) -> bool:
+    return not isinstance(cell, str) or bool(
+        NUMBER_LIKE.fullmatch(cell) or DATE_LIKE.fullmatch(cell)
+    )
+
+
+def _pattern(row: np.ndarray) -> str:
+    """For each cell: v for a number or date, t for text, and a space if it is blank."""
+    return "".join("v" if _is_value(c) else " " if c.lower() in MISSING else "t" for c in row)
+
+
+def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
+    cells = cells.map(lambda c: c.strip(" \t\r\n\xa0\u200b\ufeff") if isinstance(c, str) else c)
+    filled = cells.ne("")
+    cells, filled = (t.loc[:, filled.any()] for t in (cells, filled))
+    if cells.empty:
+        raise ValueError("the file is empty")
+    if cells.shape[1] == 1:  # in a lone column, a blank line is a missing value
+        return cells.loc[filled.idxmax().iloc[0] : filled[::-1].idxmax().iloc[0]]
+    return cells[filled.any(axis=1)]
+
+
+def _first_data_row(patterns: list[str]) -> int:
+    """Data rows have values where the bulk of the table has them, and no text there."""
+    bulk = patterns[len(patterns) // 2 :]
+    columns = ["".join(column) for column in zip(*bulk, strict=True)]
+    valued = [n for n, column in enumerate(columns) if column.count("v") > column.count("t")]
+    if not valued:
+        raise ValueError("the file has no column of numbers")
+
+    def is_data(pattern: str) -> bool:
+        own = [pattern[n] for n in valued]
+        # One bad cell must not turn the first row into a title: it is to be reported.
+        return "v" in own and own[0] != "t" and own.count("t") <= max(1, own.count("v") // 2)
+
+    # A lone line of values among the titles, such as an export date, does not start the table.
+    flags = [*map(is_data, patterns), True]
+    first = next((n for n, pair in enumerate(pairwise(flags)) if all(pair)), 0)
+    # Short lines of metadata can pass for data, until a full header follows them.
+    for n in range(first + 1, min(len(patterns) // 2, first + 30)):
+        full_header = patterns[n].count("t") == len(columns) > 2
+        if full_header and any(" " in pattern for pattern in patterns[first:n]):
+            first = n + 1
+    return first
+
+
+def _header_row(head: np.ndarray, patterns: list[str], first: int) -> int | None:
+    """Of the full rows just above the data, the first that does not give units."""
+    filled = [sum(cell != "" for cell in row) for row in head[:first]]
+    width = max(len(pattern.replace(" ", "")) for pattern in patterns[first : first + 20])
+    above = list(range(first))[-1:]
+    least = max(min(width // 2, filled[-1] - 1), 1) if above else 1
+    while 0 < len(above) < 3 and above[0] and filled[above[0] - 1] > least:
+        above.insert(0, above[0] - 1)
+    full = [n for n in above if filled[n] >= min(width, max(filled[m] for m in above)) - 1]
+    wordy = [n for n in full if "v" not in patterns[n] and not _REMARK.fullmatch(head[n][0])]
+    if width <= 2:  # "Source, somewhere" is as wide as such a header, so the last row wins
+        wordy.reverse()
+
+    def merit(n: int) -> tuple[bool, int]:
+        return not _looks_like_units(head[n]), len(set(head[n]) - {""})
+
+    return max(wordy or full[-1:], key=merit, default=None)
+
+
+def _looks_like_units(row: np.ndarray) -> bool:
+    return sum(bool(_UNIT.fullmatch(str(cell))) for cell in row) > len(row) / 2
+
+
+def _unique(names: list[str]) -> list[str]:
+    taken: dict[str, None] = {}
+    for name in names:
+        copy, count = name, 1
+        while copy in taken:
+            count += 1
+            copy = f"{name} ({count})"
+        taken[copy] = None
+    return list(taken)
+
+
+def named(frame: pd.DataFrame, names: list[object]) -> pd.DataFrame:
+    labels = [" ".join(str(name).split()) or f"column {n + 1}" for n, name in enumerate(names)]
+    return frame.set_axis(_unique(labels), axis=1)
+
+
+def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    head = cells.iloc[:_SEARCHED_ROWS].to_numpy()
+    patterns = [_pattern(row) for row in head]
+    if options.header_row is None:
+        first = _first_data_row(patterns)
+        header = _header_row(head, patterns, first)
+    elif options.header_row == 0:
+        first, header = 0, None
+    elif options.header_row in cells.index:
+        header = int(cells.index.searchsorted(options.header_row))
+        first = header + 1
+        while first < len(patterns) and "v" not in patterns[first]:
+            first += 1
+    else:
+        raise ValueError(f"--header-row is {options.header_row}, but that line is empty or absent")
+
+    names = [""] * cells.shape[1] if header is None else list(cells.iloc[header])
+    if header is None:
+        notes.append("there is no header; columns are numbered (--header-row names one)")
+    if skipped := [str(cells.index[n]) for n in range(first) if n != header]:
+        notes.append(f"skipped titles, metadata or units on line {', '.join(skipped)}")
+    body = _without_summaries(cells.iloc[first:], names, notes)
+    if body.empty:
+        raise ValueError("the file has a header but no rows of data")
+    _refuse_overflow(body, names)
+    return named(body, names)
+
+
+def _without_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -> pd.DataFrame:
+    label = body.iloc[:, 0].astype(str)
+    comment = label.str.startswith("#") & ~label.str.lower().isin(MISSING)
+    unwanted = (body == names).all(axis=1) | (comment & body.iloc[:, -1].eq(""))
+    summary = label.str.fullmatch(_SUMMARY)
+    if summary.any():  # but a series may be called "Total"
+        first_is_text = sum(map(_is_value, label.iloc[:50])) < min(25, len(label) / 2)
+        rare = label.map(label[summary].value_counts()).le(2)
+        unwanted |= summary & rare if first_is_text else summary
+    for line in body.index[::-1][:30]:  # footnotes
+        if not unwanted[line] and "v" in _pattern(body.loc[line].to_numpy()):
+            break
+        unwanted[line] |= any(c.lower() not in MISSING for c in map(str, body.loc[line]))
+    if unwanted.any():
+        lines = ", ".join(map(str, body.index[unwanted][:8]))
+        notes.append(f"skipped {unwanted.sum()} rows of totals, notes or headers (line {lines})")
+    return body[~unwanted]
+
+
+def _refuse_overflow(body: pd.DataFrame, names: list[object]) -> None:
+    """Numbers past the header's last name mean that a cell was split and the rest have moved."""
+    width = max((n + 1 for n, name in enumerate(names) if name != ""), default=len(names))
+    for line, row in (
+        body.iloc[:, width:][body.iloc[:, width:].ne("").any(axis=1)].head(50).iterrows()
+    ):
+        if "v" in _pattern(row.to_numpy()):
+            raise ValueError(
+                f"line {line} has more numbers than the header has names. If its commas are part "
+                "of numbers, quote them or pass --delimiter; otherwise name every column"
+            )

@@ -1,0 +1,34 @@
+"""Each page's Python snippets run, one after another, in a folder that has the examples."""
+
+import re
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SNIPPETS = {
+    page.name: found
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if (found := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", SNIPPETS)
+def test_snippets(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for snippet in SNIPPETS[page]:
+        exec(snippet, names)
+    if page == "README.md":
+        assert all(p.grad.any() for p in names["model"].parameters())
+        assert str(names["found"][0]) == "m*v**2/2" and len(names["table"]) == 48
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"::: (\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    for module in ("", ".interpret", ".models", ".forecast", ".estimators"):
+        names = import_module(f"kanops{module}").__all__
+        assert {f"kanops{module}.{name}" for name in names} - listed <= {"kanops.interpret"}

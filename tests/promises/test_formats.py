@@ -1,0 +1,65 @@
+"""What earlier releases stored still opens and gives what it gave. Never regenerate these files."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from harness import MODULES, counting
+from safetensors import safe_open
+from safetensors.torch import load_file
+
+import kanops
+from kanops import backends
+from kanops.forecast import Forecaster
+
+FOLDER = Path(__file__).parents[1] / "fixtures" / "format-1"
+BUILDERS = MODULES | {
+    "fastkan": lambda i, o: kanops.RBFKANLinear(i, o, layer_norm=True),
+    "batch-norm": lambda i, o: kanops.WaveletKANLinear(i, o, batch_norm=True),
+    "noisy-mixture": kanops.MixtureOfKAN,
+    "refined-and-pruned": lambda i, o: kanops.KAN([i, 4, o]),
+}
+with safe_open(FOLDER / "layers.safetensors", "pt") as file:
+    STORED = sorted({key.split("/")[0] for key in file.keys() if "/" in key})  # noqa: SIM118
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_state_dicts(name):
+    tensors = load_file(FOLDER / "layers.safetensors")
+    state = {key.split("/")[1]: t for key, t in tensors.items() if key.startswith(f"{name}/")}
+    expected, module = state.pop("output"), BUILDERS[name](3, 2).eval()
+    module.load_state_dict(state, strict=True)
+    torch.testing.assert_close(module(tensors["input"]), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.parent.glob("*/model-*")), ids=lambda path: path.stem
+)
+def test_saved_forecasters(path):
+    table = pd.read_csv(path.with_name("forecasts.csv"), parse_dates=["ds"], index_col="model")
+    expected, forecaster = table.loc[path.stem].reset_index(drop=True), Forecaster.load(path)
+    pd.testing.assert_frame_equal(forecaster.predict(), expected, check_dtype=False, rtol=1e-4)
+    assert forecaster.backtest()["unique_id"].tolist() == ["a", "b"]
+
+
+def test_pickles():
+    stored = pickle.loads(gzip.decompress((FOLDER / "modules.pickle.gz").read_bytes()))
+    for module, x, expected in stored["modules"]:
+        torch.testing.assert_close(module(x), expected, rtol=1e-4, atol=1e-4)
+        module.load_state_dict(module.state_dict())
+        module.train()(x).sum().backward()
+    np.testing.assert_allclose(stored["forecaster"].predict().iloc[:, 2:], stored["forecast"], 1e-4)
+
+
+def test_an_exported_program_runs_on_the_kernels():
+    stored = load_file(FOLDER / "exported.safetensors")
+    program, x = torch.export.load(FOLDER / "exported.pt2").module(), stored["x"].requires_grad_()
+    with counting(backends.load("cpu")) as (forward, backward):
+        y = program(x)
+        (dx,) = torch.autograd.grad(y.sum(), x)
+    assert forward.called and backward.called
+    torch.testing.assert_close((y, dx), (stored["y"], stored["dx"]), rtol=1e-4, atol=1e-4)
