@@ -12,7 +12,7 @@ from kanops.edges import Edges, Kind
 from kanops.models.base import ForecastModel
 from kanops.models.revin import RevIN
 from kanops.models.signal import moving_average_matrix, top_frequencies
-from kanops.models.time_formulas import TimeFormula, seasonal_formula, trend_formula
+from kanops.models.time_formulas import TimeFormula, line_beside, seasonal_formula, trend_formula
 from kanops.nn.base import EdgeLayer
 from kanops.surgery import undisturbed
 
@@ -261,13 +261,16 @@ class ITFKAN(ForecastModel):
         with undisturbed(self):
             parts = {name: part[0].T.cpu() for name, part in self.parts(x[-1:]).items()}
         trends = parts.pop("level") + parts.pop("trend")
+        others = torch.stack(list(parts.values())).sum(0)
         periods = [self.lookback / f for f in self.frequencies]
+        # The moving average lags at the window's end, which leaves some slope in the other parts.
+        lines = [line_beside(rest, periods) for rest in others]
         return [
             {
-                "trend": trend_formula(trend, TREND_DEGREE),
-                "seasonal": seasonal_formula(rest, periods),
+                "trend": trend_formula(trend + line, TREND_DEGREE),
+                "seasonal": seasonal_formula(rest - line, periods),
             }
-            for trend, rest in zip(trends, torch.stack(list(parts.values())).sum(0), strict=True)
+            for trend, rest, line in zip(trends, others, lines, strict=True)
         ]
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:

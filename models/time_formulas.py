@@ -57,3 +57,16 @@ def seasonal_formula(values: Tensor, periods: Sequence[float]) -> TimeFormula:
         for period in periods
     ]
     return _fit(values, waves)
+
+
+def line_beside(values: Tensor, periods: Sequence[float]) -> Tensor:
+    """The straight line of the fit that also has waves of these periods."""
+    steps = _steps(values)
+    turns = (
+        2
+        * math.pi
+        * steps.unsqueeze(1)
+        / steps.new_tensor([p for p in periods if 2 * p <= len(steps)])
+    )
+    columns = torch.cat([torch.stack([steps**0, steps], 1), turns.sin(), turns.cos()], 1)
+    return columns[:, :2] @ (torch.linalg.pinv(columns) @ values.double())[:2]

@@ -10,11 +10,9 @@ from kanops.forecast.learning.training import Session
 from kanops.forecast.papers import protocol
 
 distributed.init_process_group("gloo")
-task = protocol.long_term(
-    np.random.default_rng(0).normal(size=(300, 2)), (200, 250, 300), 12, 3
-).task
+task = protocol.long_term(np.sin(np.arange(600.0).reshape(300, 2) / 3), (200, 250, 300), 12, 3).task
 model = fit(
-    preset("mmk", 2).changed(epochs=2, steps_per_epoch=5, batch=8), task, 0, Session()
+    preset("mmk", 2).changed(epochs=2, steps_per_epoch=20, batch=8, averaging=0), task, 0, Session()
 ).model
 states = [None, None]
 distributed.all_gather_object(states, model.state_dict())

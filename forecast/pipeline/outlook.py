@@ -41,7 +41,7 @@ class Outlook:
     def _member(self, name: str) -> Member | None:
         mix = self.state.mix
         if mix is None or name in mix.members:
-            return mix and mix.members[name]
+            return None if mix is None else mix.members[name]
         seasons = self.prepared.preparation.schedule.seasons(self.series.timeline)
         member = Member.of(self.series, name, [self.layout.season, *seasons])
         return mix.completed(member, self.series, name, self.horizon)

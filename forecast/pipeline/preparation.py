@@ -53,13 +53,12 @@ class Preparation:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Preparation":
         effects = {name: Effects(**own) for name, own in saved["effects"].items()}
-        schedule, roles = (
-            {key: tuple(v) if isinstance(v, list) else v for key, v in saved[part].items()}
-            for part in ("schedule", "roles")
-        )
-        return cls(
-            Schedule(**schedule), Roles(**roles), saved["holidays"], effects, saved["cleans"]
-        )
+
+        def tuples(part: str) -> dict[str, Any]:
+            return {key: tuple(v) if isinstance(v, list) else v for key, v in saved[part].items()}
+
+        schedule, roles = Schedule(**tuples("schedule")), Roles(**tuples("roles"))
+        return cls(schedule, roles, saved["holidays"], effects, saved["cleans"])
 
 
 class Prepared:

@@ -71,7 +71,8 @@ class Procedure:
         return panel_for(series, layout, self.horizon, self.lookback or longest)
 
     def _choose(self, panel: Panel) -> tuple[Preset, int]:
-        lookback, chosen = self.lookback or auto.usual_lookback(panel), {}
+        lookback = self.lookback or auto.usual_lookback(panel)
+        chosen: dict[str, Any] = {}
         task = panel.task(lookback)
         for windows, part in (
             (task.train, "first 70%"),

@@ -40,8 +40,8 @@ class Roles:
         cls, series: Series, targets: list[str] | None, horizon: int, notes: list[str]
     ) -> "Roles":
         if not targets:
-            ends = {name: series.last_observed(name) for name in series.values}
-            if early := [n for n, end in ends.items() if end + horizon <= series.last_step(n)]:
+            lasts = {name: series.last_observed(name) for name in series.values}
+            if early := [n for n, end in lasts.items() if end + horizon <= series.last_step(n)]:
                 notes.append(
                     f"{early[0]!r} ends before the table does, and is forecast from the table's "
                     "end. If the last rows are known future values, name it with --target"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kanops.forecast.reading.numbers import MISSING, NUMBER_LIKE
 from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.stamps import DATE_LIKE
+from kanops.forecast.reading.stamps import DATE_LIKE, interval_start
 
 _SEARCHED_ROWS = 200
 _SUMMARY = re.compile(
@@ -25,7 +25,7 @@ _UNIT = re.compile(
 
 def _is_value(cell: object) -> bool:
     return not isinstance(cell, str) or bool(
-        NUMBER_LIKE.fullmatch(cell) or DATE_LIKE.fullmatch(cell)
+        NUMBER_LIKE.fullmatch(cell) or DATE_LIKE.fullmatch(cell) or interval_start(cell)
     )
 
 

@@ -47,7 +47,7 @@ def find_id_columns(
     return []
 
 
-def numbered(labels: pd.DataFrame) -> tuple[np.ndarray, list[Any]]:
+def numbered(labels: pd.DataFrame, notes: list[str]) -> tuple[np.ndarray, list[Any]]:
     """Each row's series, and their ids. Several labels are joined by a slash."""
     if not labels.shape[1]:
         return np.zeros(len(labels), int), [None]
@@ -59,4 +59,10 @@ def numbered(labels: pd.DataFrame) -> tuple[np.ndarray, list[Any]]:
         first, *others = (labels[n].astype(str).str.replace("/", r"\/") for n in labels)
         joined = first.str.cat(others, "/")
     codes, distinct = pd.factorize(joined)
+    spellings = pd.Series(distinct.astype(str))
+    plain = spellings.str.normalize("NFKC").str.casefold().str.strip(" .")
+    if alike := spellings[plain.duplicated(keep=False)].tolist():
+        notes.append(
+            f"these ids are nearly the same, and are kept as separate series: {alike[:10]}"
+        )
     return codes, distinct.tolist()

@@ -69,7 +69,7 @@ def _series(
     id_columns = id_columns or ids.find_id_columns(rest, numbers, time, options, notes)
     numbers = numbers.drop(columns=id_columns, errors="ignore")
     numbers = _targets(rest.drop(columns=id_columns), numbers, notes)
-    codes, labels = ids.numbered(rest[id_columns])
+    codes, labels = ids.numbered(rest[id_columns], notes)
     if time is None:
         guards.refuse_calendars(rest.drop(columns=id_columns), options)
         notes.append("there is no time column; rows are taken as consecutive steps from 0")

@@ -59,6 +59,16 @@ _MONTH_NUMBERS = {
 }
 
 
+_INTERVAL = re.compile(
+    r"(.{8,}?)(?: \([A-Z/]+\))?(?: [-–] | to |/(?=\d{4}-))(.+?)(?: \([A-Z/]+\))?"
+)
+
+
+def interval_start(cell: object) -> str | None:
+    found = _INTERVAL.fullmatch(cell) if isinstance(cell, str) and len(cell) < 90 else None
+    return found[1] if found and all(map(DATE_LIKE.fullmatch, found.groups())) else None
+
+
 def month_numbers(column: pd.Series) -> pd.Series:
     """NaN where a cell is not a month's name."""
     text = column.astype(str).str.strip(" .").str.lower().str.normalize("NFKD")

@@ -58,7 +58,7 @@ class Link(NamedTuple):
 
 def declared_links(model: nn.Module) -> list[Link]:
     """Those of a `KAN` or an `nn.Sequential`."""
-    found: list[tuple[EdgeLayer, EdgeLayer, int]] = []
+    found: list[Link] = []
     for module in model.modules():
         if isinstance(module, SplineStack) or type(module) is nn.Sequential:
             last, products = None, None

@@ -159,6 +159,16 @@ def test_hours_in_their_own_column_or_across(read):
     assert_holds(read(f"date,{joined(hours[:12].strftime('%H:%M'))}\n{days}"), "value", hours)
 
 
+def test_a_gap_in_the_first_interval_keeps_its_row(read):
+    summary = read(LAYOUTS["intervals"][0].replace("50.0", "N/A", 1)).summary()
+    assert (summary["rows"], summary["missing"]) == (36, {"y": 1})
+
+
+def test_ids_that_differ_only_in_spelling_are_noted(read):
+    notes = read(LAYOUTS["two ids"][0].replace("tea", "Tea", 1)).notes
+    assert any("['N/Tea', 'N/tea']" in note for note in notes)
+
+
 def test_a_flag_chooses_the_table(read):
     text = LAYOUTS["stacked frequencies"][0]
     assert [read(text, table=n).timeline.frequency for n in (1, 2, 3)] == ["YS", "QS", "MS"]
