@@ -13,4 +13,5 @@ if [[ -z ${PYTHON:-} ]]; then
   "$PYTHON" -m pip install -q "torch==$floor.*" pytest hypothesis .
 fi
 cd "$work"
-"$PYTHON" -m pytest -q "$root"/tests/layers/test_{layers,mixture,grids,derivatives,convolution}.py "$@"
+"$PYTHON" -m pytest -q "$root"/tests/layers/test_{layers,mixture,grids,derivatives,convolution}.py \
+  -k "not gemm" "$@"  # the Triton kernels need a newer Triton

@@ -93,8 +93,8 @@ class KANConv(nn.Module):
     def _padded(self, x: Tensor) -> Tensor:
         """Checked, and with a batch dimension."""
         check_input(x, next(self.layer.parameters()), ())
-        dims = self.DIMENSIONS
-        if x.dim() not in (dims + 1, dims + 2) or x.shape[-dims - 1] != self.in_channels:
+        dims = len(self.kernel_size)
+        if not dims < x.dim() <= dims + 2 or x.shape[-dims - 1] != self.in_channels:
             raise ValueError(
                 f"the input must have shape ([batch,] {self.in_channels}{', size' * dims}); "
                 f"got {tuple(x.shape)}"

@@ -78,7 +78,7 @@ def test_a_bad_row_list_is_refused():
         Routing(gates, chosen, pairs, bounds + 1),
     ):
         with pytest.raises(IndexError, match="row list"):
-            dispatch(torch.randn(4, 5), experts, bad)
+            dispatch(torch.randn(4, 5), experts, bad, torch.float32)
 
 
 @pytest.mark.parametrize(
