@@ -58,7 +58,7 @@ class Edges(NamedTuple):
         )
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
-        tensors = [t if t is None else convert(t) for t in self[2:]]
+        tensors = [t if t is None else convert(t) for t in tuple(self)[2:]]
         return Edges(self.kind, self.variant, *tensors)  # type: ignore[arg-type]
 
 
