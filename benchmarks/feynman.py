@@ -113,7 +113,8 @@ def table() -> list[dict[str, Any]]:
         if not rows:
             return "not run"
         seconds = np.mean([row["seconds"] for row in rows])
-        return f"{sum(row['recovered'] for row in rows)} of {len(rows)}, {seconds:.0f} s each"
+        timed = f", {seconds:.0f} s each" * (method != "pykan")  # only the others have a limit
+        return f"{sum(row['recovered'] for row in rows)} of {len(rows)}{timed}"
 
     names = {"kanops": "`discover`", "operon": "Operon", "pykan": "pykan's recipe"}
     return [

@@ -133,6 +133,7 @@ def relative() -> Table:
         for ours, *others in [found["contestants"]]
         for other in others
         if other["name"].startswith(wanted)
+        and (other["name"] != "kanops, uneven grid" or "448" in found["title"])
         and (other["name"] != "Wav-KAN, compiled")
         and (other["name"] != "Wav-KAN" or "mexican" in found["title"])
     ]
