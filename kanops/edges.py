@@ -57,8 +57,12 @@ class Edges(NamedTuple):
             else self.table
         )
 
+    def tensors(self) -> list[Tensor | None]:
+        """As self[2:], which torch 2.7's compiler cannot trace."""
+        return [self.weight, self.scale, self.shift, self.base, self.bias, self.table]
+
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
-        tensors = [t if t is None else convert(t) for t in tuple(self)[2:]]
+        tensors = [t if t is None else convert(t) for t in self.tensors()]
         return Edges(self.kind, self.variant, *tensors)  # type: ignore[arg-type]
 
 

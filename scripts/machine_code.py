@@ -22,7 +22,7 @@ COLUMNS = ("all", *_KINDS)
 class Code(NamedTuple):
     registers: int
     stack: int
-    loop: Counter[str]  # instructions by kind, in the innermost loop that does the most arithmetic
+    loop: Counter[str]  # instructions by kind, in the loop whose own body does the most arithmetic
 
 
 def _dump(file: Path, *options: str) -> str:
@@ -39,10 +39,11 @@ def _inner_loop(listing: str) -> Counter[str]:
     loops = [(int(to[-1], 16), at) for to, at in jumps if to and int(to[-1], 16) < at]
     mixes = []
     for first, last in loops:
-        if not any(first <= a and b < last for a, b in loops):
-            names = [name for at, name, _ in code if first <= at <= last]
-            counts = {k: sum(bool(re.match(p, n)) for n in names) for k, p in _KINDS.items()}
-            mixes.append(Counter(counts | {"all": len(names)}))
+        inner = [(a, b) for a, b in loops if first <= a and b < last]
+        own = [(at, name) for at, name, _ in code if first <= at <= last]
+        names = [name for at, name in own if not any(a <= at <= b for a, b in inner)]
+        counts = {k: sum(bool(re.match(p, n)) for n in names) for k, p in _KINDS.items()}
+        mixes.append(Counter(counts | {"all": len(names)}))
     return max(mixes, key=lambda m: (m["tensor"], m["FMA"], m["all"]), default=Counter())
 
 

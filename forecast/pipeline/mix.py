@@ -12,6 +12,7 @@ from kanops.forecast.learning.windows import Windows
 from kanops.forecast.pipeline.panel import Panel, Part
 from kanops.forecast.pipeline.smoothing import (
     DEMAND_RATE,
+    EXACT_REPEAT,
     RANDOM_WALK,
     Smoother,
     best_period,
@@ -60,7 +61,9 @@ class Mix:
     members: dict[str, Member]
 
     def share(self, member: Member) -> float:
-        return {DEMAND_RATE: 0.0, RANDOM_WALK: self.walk_share}.get(member.method, self.usual_share)
+        return {DEMAND_RATE: 0.0, EXACT_REPEAT: 0.0, RANDOM_WALK: self.walk_share}.get(
+            member.method, self.usual_share
+        )
 
     def completed(self, member: Member, series: Series, name: str, horizon: int) -> Member:
         """With the network's share in it, and its own intervals if it needs them."""
@@ -121,9 +124,11 @@ def weighed(
     for place in panel.places(windows):
         kind = {RANDOM_WALK: 1, DEMAND_RATE: 2}.get(members[place.name].method, 0)
         kinds[place.rows, 0, place.channel] = kind
-    (usual, _), (walk, error) = (
+    (usual, usual_error), (walk, error) = (
         _best_share(network.masked_fill(kinds != n, torch.nan), smoothing) for n in (0, 1)
     )
+    if not (kinds == 1).any():  # a series may come to look like one only after the backtest
+        walk, error = usual, usual_error
     values = int(panel.scored[panel.parts == Part.TRAIN].sum())
     tested = panel.scored[panel.parts == Part.BACKTEST]
     # Channels of one window are far from independent.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 DEMAND_RATE, RANDOM_WALK = "the rate of demand", "a random walk"
+EXACT_REPEAT = "an exact repeat"
 _FITTED_VALUES = 600
 _LONGEST_PERIOD = 400
 _RUN_IN = 1000
@@ -96,11 +97,15 @@ def best_period(values: np.ndarray, periods: list[int]) -> int:
     return next((p for p in longer if errors[p] < 0.8 * errors[periods[0]]), periods[0])
 
 
-def _is_random_walk(values: np.ndarray) -> bool:
+def _is_random_walk(values: np.ndarray, period: int) -> bool:
     """Its changes have no memory, and a drift too weak to count on."""
     changes = np.diff(np.log(values) if values.min() > 0 else values)
     if len(changes) < 100 or abs(changes.mean()) > 0.2 * changes.std():
         return False
+    if 1 < period < len(values) // 2:  # a smooth cycle hides among the steps, but comes back
+        whole, half = (np.abs(values[n:] - values[:-n]).mean() for n in (period, period // 2))
+        if whole < half:
+            return False
     return all(abs(_correlation(changes, lag)) < 0.2 for lag in (1, 2, 3))
 
 
@@ -177,16 +182,19 @@ def fit_smoothers(values: np.ndarray, first: int, period: int) -> list[Smoother]
     )
     if len(seen) < 3 or np.ptp(recent) == 0:
         return [flat]
+    if 1 < period <= len(recent) // 2 and np.array_equal(recent[period:], recent[:-period]):
+        season = _by_step(recent[-period:], flat.step)
+        return [Smoother(EXACT_REPEAT, flat.step, last, 0.0, 0.0, season=season, season_rate=1.0)]
     unit = float(np.abs(recent).max()) / 100
     recent = recent / unit
     # A search that stops early still has a usable result. statsmodels overrides any filter.
     with warnings.catch_warnings(record=True, action="ignore"), np.errstate(all="ignore"):
-        period = period if is_seasonal(recent, period) else 1
+        cycle, period = period, period if is_seasonal(recent, period) else 1
         if period == 1 and observed.min() == 0 and np.mean(recent == 0) > 0.4:
             rate = max(0.01, 1 / len(recent))
             level = unit * pd.Series(recent).ewm(alpha=rate).mean().iloc[-1]
             return [replace(flat, name=DEMAND_RATE, level=level, level_rate=rate)]
-        if period == 1 and _is_random_walk(recent):
+        if period == 1 and _is_random_walk(recent, cycle):
             return [replace(flat, name=RANDOM_WALK)]
         start = replace(
             flat, multiplies=bool(period > 1 and recent.min() > 0.05 * recent.mean() > 0)

@@ -25,7 +25,7 @@ def flatten(
     """The differentiable tensors, the layout, and the routing's indices."""
     gates, *indices = routing or (None,)
     layout = [n for index, e in experts.items() for n in (index, e.kind, e.variant)]
-    return [x, gates, *(t for e in experts.values() for t in tuple(e)[2:])], layout, indices
+    return [x, gates, *(t for e in experts.values() for t in e.tensors())], layout, indices
 
 
 def unflatten(

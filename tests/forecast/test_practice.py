@@ -126,6 +126,12 @@ def test_random_walks_are_forecast_flat():
     np.testing.assert_allclose(table["forecast"], prices[-1].repeat(250), rtol=0.02)
 
 
+def test_a_smooth_cycle_is_no_random_walk():
+    values = 6 * np.sin(np.arange(600) * np.pi / 48) + noise(600).cumsum() * 0.7
+    names = [smoothing.fit_smoothers(values, 0, period)[0].name for period in (1, 96)]
+    assert names == [smoothing.RANDOM_WALK, "Theta"]
+
+
 def promoted(count, seed=0):
     random = np.random.default_rng(seed)
     promo, heat = 1.0 * (random.random(count) < 0.2), random.uniform(0, 30, count)
