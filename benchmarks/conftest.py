@@ -25,6 +25,10 @@ def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="add compiled peers and the long cases")
 
 
+def pytest_xdist_auto_num_workers(config):
+    return 0  # nothing may run beside a timing
+
+
 def pytest_configure(config):
     config.stash[CASES], config.stash[SUMMARIES] = [], []
     config.addinivalue_line("markers", "full: runs only with --full")

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the layers' tests on the oldest torch that pyproject.toml admits, in a fresh environment.
-# With PYTHON set to one that has that torch, kanops, pytest and hypothesis, it installs nothing.
+# With PYTHON set to one that has that torch, kanops and the test tools, it installs nothing.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 root=$PWD
@@ -10,7 +10,7 @@ if [[ -z ${PYTHON:-} ]]; then
   python3 -m venv "$work/venv"
   PYTHON=$work/venv/bin/python
   floor=$(grep -o '"torch>=[0-9.]*' pyproject.toml | cut -d= -f2)
-  "$PYTHON" -m pip install -q "torch==$floor.*" pytest hypothesis .
+  "$PYTHON" -m pip install -q "torch==$floor.*" pytest pytest-xdist hypothesis .
 fi
 cd "$work"
 "$PYTHON" -m pytest -q "$root"/tests/layers/test_{layers,mixture,grids,derivatives,convolution}.py \

@@ -35,6 +35,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_xdist_auto_num_workers(config):
+    """Each worker keeps all of torch's threads, so idle ones must sleep rather than spin."""
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    return min(os.cpu_count() or 1, 4)
+
+
 @pytest.fixture(autouse=True)
 def seeded_and_quiet():
     """Each test has the same random numbers and hears every fallback afresh."""

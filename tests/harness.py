@@ -151,6 +151,8 @@ def assert_matches_reference(module, x, backend="cpu"):
     rows, bases = x.numel() // module.in_features, most_bases(module)
     for name, value in actual.items():
         terms = {"y": module.in_features, "x": module.out_features}.get(name, rows)
+        if name == "gate_weight":  # a gate scales every output of its row
+            terms *= module.out_features
         assert_within_rounding(value, expected[name], x.dtype, terms, bases, name)
     assert actual["y"].dtype == x.dtype
 

@@ -47,7 +47,16 @@ def test_sparsity_reaches_the_first_layer():
     def live(sparsity):
         torch.manual_seed(0)
         model, x = kanops.KAN([3, 4, 1], bias=True), 2 * torch.rand(300, 3) - 1
-        kanops.fit(model, x, x[:, 0] ** 2, sparsity=sparsity)
+        kanops.fit(
+            model,
+            x,
+            x[:, 0] ** 2,
+            optimizer="adam",
+            steps=150,
+            batch=64,
+            patience=150,
+            sparsity=sparsity,
+        )
         return int((interpret.importance(model, x).edges["layers.0"][:, 1:] > 0.01).sum())
 
     assert live(1e-2) == 0 < live(0), "edges from the idle inputs"

@@ -79,7 +79,8 @@ def test_every_engine_is_the_choice_for_some_shape(cpu):
     ):
         make(name, 200, outputs)(torch.zeros(rows, 200))
         chosen.add(ENGINES[cpu.last_engine])
-    assert chosen == set(ENGINES)
+    make("cheby", 128, 512)(torch.zeros(1024, 128))
+    assert chosen | {ENGINES[cpu.last_engine]} == set(ENGINES)
 
 
 @on_each_engine("spline", "spline-order1", "spline-uneven", "spline-uneven-order5")
