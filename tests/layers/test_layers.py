@@ -70,7 +70,7 @@ def test_a_tampered_tensor_never_reaches_a_kernel(name):
                 layer(torch.zeros(2, 5))
 
 
-def test_a_bad_row_list_is_refused():
+def test_a_bad_row_list_is_refused(cpu):
     gates, chosen, pairs, bounds = route(torch.randn(4, 2), 1)
     experts = {n: make("taylor")._edges() for n in range(2)}
     for bad in (
