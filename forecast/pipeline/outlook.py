@@ -40,8 +40,10 @@ class Outlook:
 
     def _member(self, name: str) -> Member | None:
         mix = self.state.mix
-        if mix is None or name in mix.members:
-            return None if mix is None else mix.members[name]
+        if mix is None:
+            return None
+        if name in mix.members:
+            return mix.members[name]
         seasons = self.prepared.preparation.schedule.seasons(self.series.timeline)
         member = Member.of(self.series, name, [self.layout.season, *seasons])
         return mix.completed(member, self.series, name, self.horizon)
@@ -112,7 +114,6 @@ class Outlook:
     ) -> list[dict[str, object]]:
         """Of rolling forecasts after those steps, against the values as they came."""
         sizes = (self.horizon, self.state.network.lookback)
-        self.panel = panel_for(self.series, self.layout, *sizes, backtest_after=seen)
         test = Backtest(panel_for(self.prepared.series, self.layout, *sizes, backtest_after=seen))
         errors = torch.full_like(test.actual, torch.nan)
         covered = {level: torch.zeros_like(errors) for level in levels}
