@@ -45,11 +45,9 @@ class Located:
             values = [*raised, rising]
         return values
 
-    def places(self) -> list[tuple[Tensor, Tensor]]:
-        """The nearest number to that of each live basis, and whether that basis exists."""
-        numbers = [self.first + b for b in range(self.order + 1)]
-        nearest = [m.clamp(0, self.bases - 1) for m in numbers]
-        return [(n.unsqueeze(-2), n == m) for n, m in zip(nearest, numbers, strict=True)]
+    def stacked(self, derivative: int) -> Tensor:
+        """(..., order + 1, rows)"""
+        return torch.stack(self.values(derivative), -2)
 
 
 def basis(x: Tensor, edges: Edges) -> Tensor:

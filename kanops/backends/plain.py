@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kanops.backends.chunked import ChunkedBackend, chunks
+from kanops.backends.even_splines import EvenlyLocated, are_even
 from kanops.backends.interface import Call, Gradients
 from kanops.backends.live_splines import Located
 from kanops.edges import Derivative, Edges, Kind
@@ -34,6 +35,10 @@ def _wide(t: Tensor) -> Tensor:
 def _inputs_first(t: Tensor) -> Tensor:
     """(rows, groups, inputs) -> (groups, inputs, rows)"""
     return _wide(t).permute(1, 2, 0).contiguous()
+
+
+def _scale(weight: Tensor, scale: Tensor | None, out: Tensor) -> None:
+    out.copy_(weight) if scale is None else torch.mul(weight, scale.unsqueeze(-1), out=out)
 
 
 def _bases(call: Call, x: Tensor) -> Tensor:
@@ -63,7 +68,7 @@ def _wavelets(call: Call, x: Tensor, weight: Tensor, scale: Tensor, shift: Tenso
 
 
 class PlainBackend(ChunkedBackend):
-    """Features are in the weights' own order, with each input's SiLU after its bases."""
+    """Features are the bases in the weights' own order, and then each input's SiLU."""
 
     name = "plain"
     workspace_bytes = 16 << 20
@@ -78,35 +83,35 @@ class PlainBackend(ChunkedBackend):
         for to, found in zip((chosen, pairs, bounds), route(logits, chosen.shape[1]), strict=True):
             to.copy_(found)
 
-    def _parts(self, call: Call, matrix: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-        """Its features as (inputs, bases and SiLU), and those that follow them."""
-        shape = (call.sizes.inputs, call.sizes.bases + (call.edges.base is not None))
-        used = shape[0] * shape[1]
-        by_input, tail = matrix.split([used, matrix.shape[dim] - used], dim)
-        return by_input.unflatten(dim, shape), tail
+    def _parts(self, call: Call, matrix: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Its features: (inputs, bases), the SiLUs if any, and the rest."""
+        _, _, inputs, _, bases = call.sizes
+        sizes = [inputs * bases, 0 if call.edges.base is None else inputs]
+        expanded, silu, tail = matrix.split([*sizes, matrix.shape[dim] - sum(sizes)], dim)
+        return expanded.unflatten(dim, (inputs, bases)), silu, tail
 
     def pack(self, call: Call) -> Tensor:
-        _, groups, _, outputs, bases = call.sizes
+        edges, (_, groups, _, outputs, _) = call.edges, call.sizes
         packed = call.x.new_empty((groups, outputs, call.features()), dtype=call.products())
-        by_input, tail = self._parts(call, packed, 2)
-        by_input[..., :bases] = reference.scaled_weight(call.edges)
-        if call.edges.base is not None:
-            by_input[..., bases] = call.edges.base
+        weight, base, tail = self._parts(call, packed, 2)
+        _scale(edges.weight, edges.scale, weight.view(edges.weight.shape))
+        if edges.base is not None:
+            base.copy_(edges.base)
         tail.zero_()
-        if call.edges.bias is not None:
-            tail[..., 0] = call.edges.bias
+        if edges.bias is not None:
+            tail[..., 0] = edges.bias
         return packed
 
     def split(self, call: Call, sums: Tensor, grads: Gradients) -> None:
-        edges, bases = call.edges, call.sizes.bases
-        by_input, tail = self._parts(call, _wide(sums), 2)
-        product = by_input[..., :bases].view(edges.weight.shape)
+        edges = call.edges
+        product, base, tail = self._parts(call, _wide(sums), 2)
+        product = product.view(edges.weight.shape)
         if grads.weight is not None:
-            grads.weight.copy_(reference.scaled_weight(edges._replace(weight=product)))
+            _scale(product, edges.scale, grads.weight)
         if grads.scale is not None:
-            grads.scale.copy_((product * edges.weight).sum(-1))
+            grads.scale.copy_(product.mul_(edges.weight).sum(-1))
         if grads.base is not None:
-            grads.base.copy_(by_input[..., bases].view_as(grads.base))
+            grads.base.copy_(base.view_as(grads.base))
         if grads.bias is not None:
             grads.bias.copy_(tail[..., 0].view_as(grads.bias))
 
@@ -116,20 +121,22 @@ class PlainBackend(ChunkedBackend):
 
     def exchange(self, call: Call, workspace: Tensor, dx: Tensor | None, expand: bool) -> None:
         multiplier, jobs = call.derivative and call.derivative.multiplier, (dx is not None, expand)
-        x, bases = _inputs_first(call.x), call.sizes.bases
-        features, tail = self._parts(call, workspace.mT, 1)
+        x = _inputs_first(call.x)
+        bases, silu, tail = self._parts(call, workspace.mT, 1)
         sparse = self.live_splines and call.edges.kind == Kind.SPLINE
         exchange = _exchange_splines if sparse else partial(_exchange, partial(_bases, call))
-        slope = exchange(call, x, features[:, :, :bases], *jobs)
+        slope = exchange(call, x, bases, *jobs)
         if call.edges.base is not None:
-            slope = slope + _exchange(functional.silu, call, x, features[:, :, bases], *jobs)
+            slope = slope + _exchange(functional.silu, call, x, silu, *jobs)
         factor = None if multiplier is None else _inputs_first(multiplier)
         if dx is not None:
             dx.copy_((slope if factor is None else slope * factor).permute(2, 0, 1))
         if expand:
             tail.fill_(1)
             if factor is not None:
-                features.mul_(factor.unsqueeze(2))
+                bases.mul_(factor.unsqueeze(2))
+                if call.edges.base is not None:
+                    silu.mul_(factor)
 
     def forward_all(self, call: Call, y: Tensor) -> None:
         if call.edges.kind != Kind.WAVELET:
@@ -176,16 +183,19 @@ def _exchange_splines(
     call: Call, x: Tensor, features: Tensor, contract: bool, expand: bool
 ) -> Tensor:
     assert call.edges.table is not None
-    order, slope = call.derivative.by_x if call.derivative else 0, x.new_zeros(())
-    found = Located(x, call.edges.table.to(x.dtype).view(*x.shape[:2], -1), call.edges.variant)
-    places = found.places()
+    derivative, order = call.derivative.by_x if call.derivative else 0, call.edges.variant
+    knots, slope = call.edges.table.to(x.dtype).view(*x.shape[:2], -1), x.new_zeros(())
+    even = x.is_cpu and derivative + contract < order and are_even(knots)
+    found = (EvenlyLocated if even else Located)(x, knots, order)
+    numbers = found.first.unsqueeze(2) + torch.arange(order + 1, device=x.device).unsqueeze(1)
+    nearest = numbers.clamp(0, call.sizes.bases - 1)
+    places, exists = nearest.long(), numbers.eq_(nearest)
     if contract:
-        for (place, real), value in zip(places, found.values(order + 1), strict=True):
-            slope = torch.addcmul(slope, value * real, features.gather(2, place).squeeze(2))
+        slopes = found.stacked(derivative + 1).mul_(exists)
+        slope = slopes.mul_(features.gather(2, places)).sum(2)
     if expand:
-        features.zero_()
-        for (place, real), value in zip(places, found.values(order), strict=True):
-            features.scatter_add_(2, place, (value * real).unsqueeze(2).to(features.dtype))
+        values = found.stacked(derivative).mul_(exists)
+        features.zero_().scatter_add_(2, places, values.to(features.dtype))
     return slope
 
 
