@@ -63,10 +63,23 @@ def test_at_repeated_knots_and_outside(name):
     assert_matches_reference(layer, torch.cat([layer.grid.T, 9 * layer.grid.T]), "plain")
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_nan_spoils_only_its_row(name):
+@pytest.mark.parametrize(
+    ("name", "passes"), [("spline", 2), ("spline-order1", 1), ("spline-uneven", 0)]
+)
+def test_even_grids_skip_the_search_unless_the_derivative_jumps(name, passes):
+    layer = make(name)
+    x = torch.cat([layer.grid.T, 9 * layer.grid.T, torch.randn(9, 5)])
+    with mock.patch.object(plain, "EvenlyLocated", wraps=plain.EvenlyLocated) as located:
+        assert_matches_reference(layer, x, "plain")
+    assert located.call_count == passes
+
+
+@pytest.mark.parametrize(
+    ("name", "bad"), [*((name, torch.nan) for name in FAMILIES), ("spline", -torch.inf)]
+)
+def test_nan_spoils_only_its_row(name, bad):
     x = torch.randn(3, 5)
-    x[1, 0] = torch.nan
+    x[1, 0] = bad
     with kanops.backend("plain"):
         results = step(make(name), x, torch.ones(3, 3))
     assert [results[k].isnan().any(1).tolist() for k in "yx"] == [[False, True, False]] * 2
