@@ -164,11 +164,10 @@ struct Ring {
   template <class Visit>
   KANOPS_INLINE void each_basis(Int count, Visit visit) {
     Bits offset = (Bits)-first;
-    for (Int m = 0;;) {
+    for (Int m = 0; m < count; m += size) {
       KANOPS_EACH(n, size) {
-        visit(m, place[n], offset);
+        if (m + n < count) visit(m + n, place[n], offset);
         offset += 1;
-        if (++m == count) return;
       }
     }
   }
