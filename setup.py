@@ -21,11 +21,10 @@ from setuptools.command.build_ext import build_ext
 AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 COMMON = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
-INCLUDES = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_paths()['include']}"]
 SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else [])]
 SHARED_UNITS = ("runtime", "pool", "costs", "tiling", "targets")
-# These are compiled for each instruction set and dtype.
-TARGET_UNITS = ("kernels", "expansions", "direct", "stream", "narrow", "dense", "sparse", "wavelet")
+ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "window", "wavelet")
+TARGET_UNITS = ("kernels", "expansions", *ENGINES)  # for each instruction set and dtype
 CUDA_ARCHS = ("75", "80", "90", "100", "120")
 CXX = shlex.split(os.environ.get("CXX", "c++"))
 
@@ -59,6 +58,18 @@ def compile_all(units: list[list[str]], folder: Path) -> list[str]:
     return objects
 
 
+def includes() -> list[str]:
+    # pip installs pybind11 anew for each build, and ninja would take that for a change.
+    headers = Path("build", f"pybind11-{pybind11.__version__}")
+    shutil.copytree(pybind11.get_include(), headers, copy_function=copy_once, dirs_exist_ok=True)
+    return [f"-I{headers}", f"-I{sysconfig.get_paths()['include']}"]
+
+
+def copy_once(source: str, target: str) -> None:
+    if not os.path.exists(target):
+        shutil.copy(source, target)
+
+
 def openmp_flags(folder: Path) -> list[str]:
     # On macOS a second OpenMP runtime beside torch's aborts the process.
     if sys.platform == "darwin" or switch("KANOPS_OPENMP") is False:
@@ -85,7 +96,7 @@ def build_cpu(output: str, folder: Path) -> None:
 
     # Baseline objects are linked first, so that theirs is the copy kept of any shared inline code.
     units = [[f"csrc/cpu/{name}.cpp"] for name in SHARED_UNITS]
-    units.append(["csrc/cpu/module.cpp", *INCLUDES])
+    units.append(["csrc/cpu/module.cpp", *includes()])
     for name, width, isa in targets:
         for real in ("float", "double"):
             macros = [f"TARGET={name}_{real}", f"REAL={real}", f"VECTOR_BYTES={width}"]
@@ -117,7 +128,7 @@ def build_cuda(output: str, folder: Path) -> None:
     code = [f"-arch=compute_{oldest}", f"-code={binaries},compute_{oldest}"]
     # The runtime is linked statically and kept private: torch may have loaded another version.
     options = [nvcc, "-std=c++17", "-O2", "-Xcompiler=-fPIC,-fvisibility=hidden", *code]
-    units = [["csrc/cuda/launch.cu", "--threads=0"], ["csrc/cuda/module.cpp", *INCLUDES]]
+    units = [["csrc/cuda/launch.cu", "--threads=0"], ["csrc/cuda/module.cpp", *includes()]]
     objects = compile_all([[*options, "-c", *unit] for unit in units], folder)
     private = ["-Xlinker=--exclude-libs,ALL", "--no-device-link"]
     run([*options, "-shared", *private, *objects, "-o", output])

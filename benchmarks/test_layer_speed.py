@@ -111,6 +111,15 @@ def test_narrow(race, device, width):
     )
 
 
+def test_fine_and_narrow(race, device):
+    shape = (4096, 64, 1)
+    x = torch.randn(shape[:2], device=device)
+    race(
+        f"Narrow spline, grid 50, {label(shape)}",
+        field(kanops.KANLinear(*shape[1:], 50), rivals.splines(*shape, 50), x),
+    )
+
+
 def test_groups(race, device):
     peers = {
         name: partial(rivals.OnePerGroup, make, 17)

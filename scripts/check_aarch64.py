@@ -33,6 +33,7 @@ SHAPES = {  # by engine
     "stream": (6, 19, 9),
     "narrow": (37, 5, 3),
     "dense": (70, 6, 21),
+    "window": (45, 19, 3),
     "sparse": (300, 14, 53),
 }
 

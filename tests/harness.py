@@ -116,7 +116,9 @@ def engines_for(name):
         return ["direct", "wavelet"]
     cubic = name in ("spline", "spline-uneven", "spline-fine", "spline-tanh")
     sparse = name.startswith(("spline", "mixture"))
-    return ["direct"] * cubic + ["stream", "narrow", "dense"] + ["sparse"] * sparse
+    window = sparse and not name.endswith(("order4", "order5"))
+    always = ["stream", "narrow", "dense"]
+    return ["direct"] * cubic + always + ["sparse"] * sparse + ["window"] * window
 
 
 @contextmanager

@@ -15,18 +15,18 @@ struct Work {
   }
 };
 
-// By engine: least-squares fits to random shapes on a Skylake Xeon, under AVX-512 and AVX2.
-// benchmarks/test_sweep.py shows how well they choose on other shapes.
-constexpr Work kSplineForward[] = {{0.96, 70, 1.2, 2.7, 0, 0, 0},
-                                   {0.194, 8.1, 2.45, 6.3, 0, 126, 0},
-                                   {0.174, 1.63, 0.27, 6.85, 1.86, 195, 5.45},
-                                   {0.178, 0.755, 5.05, 8.4, 0.15, 0, 28.2},
-                                   {1.235, 3.19, 3.26, 6.3, 7.35, 269, 7.95}};
+// By engine: least-squares fits to random shapes under AVX-512 and AVX2, on a Skylake Xeon and, for
+// splines, a Sapphire Rapids too. benchmarks/test_sweep.py shows how they choose on other shapes.
+constexpr Work kSplineForward[] = {
+    {1.06, 53.3, 0.808, 6.24, 0, 0, 0},         {0.252, 6.43, 2.26, 5.73, 0, 107, 0},
+    {0.195, 1.87, 0.247, 6.98, 2.5, 175, 2.98}, {0.2, 1.1, 4.65, 7.89, 0.146, 76.5, 16.8},
+    {1.32, 4.16, 3.09, 6.25, 7.84, 198, 5.4},   {1.03, 1.55, 0.0542, 12.9, 5.77, 122, 0.222}};
 constexpr Work kSplineBackward[] = {{},
                                     {},
-                                    {0.354, 6.2, 3.27, 8.85, 4.37, 296, 0},
-                                    {0.358, 6.05, 20.7, 11.3, 0.039, 210, 0},
-                                    {2.065, 7.05, 14.3, 7.7, 28.4, 0, 0}};
+                                    {0.396, 6.17, 3.21, 8.35, 11.5, 214, 0},
+                                    {0.418, 5.27, 18.2, 11, 0.0754, 181, 0},
+                                    {2.61, 7.97, 12.5, 6.35, 21.5, 0, 0},
+                                    {2.28, 4.84, 2.17, 14.7, 38.5, 34.2, 0}};
 constexpr Work kForward[] = {{},
                              {0.226, 7.5, 1.8, 8.5, 0, 1.5, 0},
                              {0.169, 2.6, 0, 6.1, 0, 59, 1.8},
@@ -52,6 +52,10 @@ Work work_of(Engine engine, const Shape& s) {
     w.products = w.expansions * outputs, w.weights = w.knots * outputs;
     w.results = row_vectors * vectors * s.lanes;
     w.extra = s.kind == Kind::spline ? w.inputs * outputs : 0;  // scaling each edge
+  } else if (engine == Engine::window) {
+    w.products = rows * inputs * outputs, w.expansions = row_vectors * s.lanes * inputs;
+    w.weights = w.knots * outputs, w.extra = w.inputs * outputs;
+    w.results = row_vectors * vectors * s.lanes;
   } else if (engine == Engine::dense) {
     w.extra = rows * inputs * features;  // broadcasts
     w.products = w.extra * vectors;
@@ -79,6 +83,8 @@ bool can_run(Engine engine, const Shape& s, bool backward) {
       return !wavelet;
     case Engine::sparse:
       return spline;
+    case Engine::window:
+      return spline && s.variant < kWindow && s.bases >= kWindow;
     case Engine::wavelet:
       return wavelet;
   }

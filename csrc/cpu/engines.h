@@ -23,6 +23,27 @@ inline void clear_gradients(const Task& task) {
   });
 }
 
+// The task's weight gradient holds that of scale * weight. Splits it between the two.
+inline void apply_scale_rule(const Task& task) {
+  const Edges<const Real>& edges = task.call.edges;
+  const Index bases = task.call.bases;
+  for (Index o = 0; o < task.outputs.count; ++o) {
+    for (Index e = task.edge(o, task.inputs.first); e < task.edge(o, task.inputs.end()); ++e) {
+      Real* gradient = task.grads.weight + e * bases;
+      const Real *weight = edges.weight + e * bases, scale = edges.scale[e];
+      Vec total{};
+      Index m = 0;
+      for (; m + kLanes <= bases; m += kLanes) {
+        total += load(gradient + m) * load(weight + m);
+        store(gradient + m, load(gradient + m) * scale);
+      }
+      Real rest = 0;
+      for (; m < bases; ++m) rest += gradient[m] * weight[m], gradient[m] *= scale;
+      if (task.grads.scale) task.grads.scale[e] = sum(total) + rest;
+    }
+  }
+}
+
 void direct_forward(const Task& task);
 void stream_forward(const Task& task);
 
@@ -34,6 +55,9 @@ void dense_backward(const Task& task);
 
 void sparse_forward(const Task& task);
 void sparse_backward(const Task& task);
+
+void window_forward(const Task& task);
+void window_backward(const Task& task);
 
 void wavelet_forward(const Task& task);
 void wavelet_backward(const Task& task);

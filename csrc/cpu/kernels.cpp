@@ -16,9 +16,10 @@ Shape shape_of(const Call& c) {
 constexpr struct {
   void (*forward)(const Task&);
   void (*backward)(const Task&);
-} kEngines[] = {{direct_forward, nullptr},         {stream_forward, nullptr},
-                {narrow_forward, narrow_backward}, {dense_forward, dense_backward},
-                {sparse_forward, sparse_backward}, {wavelet_forward, wavelet_backward}};
+} kEngines[] = {{direct_forward, nullptr},          {stream_forward, nullptr},
+                {narrow_forward, narrow_backward},  {dense_forward, dense_backward},
+                {sparse_forward, sparse_backward},  {window_forward, window_backward},
+                {wavelet_forward, wavelet_backward}};
 
 void sum_bias_gradient(const Task& task) {
   const Index outputs = task.call.outputs;

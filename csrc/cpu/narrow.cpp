@@ -53,27 +53,6 @@ Real* take_weight_buffer(const Task& task, Scratch& scratch, Index outputs) {
   return scratch.take<Real>(task.call.edges.scale ? size : 0);
 }
 
-// The products give the gradient of scale * weight. This splits it between the two.
-void apply_scale_rule(const Task& task) {
-  const Edges<const Real>& edges = task.call.edges;
-  const Index bases = task.call.bases;
-  for (Index o = 0; o < task.outputs.count; ++o) {
-    for (Index e = task.edge(o, task.inputs.first); e < task.edge(o, task.inputs.end()); ++e) {
-      Real* gradient = task.grads.weight + e * bases;
-      const Real *weight = edges.weight + e * bases, scale = edges.scale[e];
-      Vec total{};
-      Index m = 0;
-      for (; m + kLanes <= bases; m += kLanes) {
-        total += load(gradient + m) * load(weight + m);
-        store(gradient + m, load(gradient + m) * scale);
-      }
-      Real rest = 0;
-      for (; m < bases; ++m) rest += gradient[m] * weight[m], gradient[m] *= scale;
-      if (task.grads.scale) task.grads.scale[e] = sum(total) + rest;
-    }
-  }
-}
-
 }  // namespace
 
 void narrow_forward(const Task& task) {

@@ -11,10 +11,12 @@ enum class Engine {
   narrow,   // every basis, with rows in the lanes
   dense,    // every basis, with outputs in the lanes
   sparse,   // only the order + 1 splines that are non-zero, with outputs in the lanes
+  window,   // only those splines, which lie in the lanes themselves
   wavelet,  // each edge on its own, with rows in the lanes
 };
 
 constexpr Index kMaxRowBlock = 1024;
+constexpr int kWindow = 4;  // bases
 
 // Always inlined: a shared copy might be one that was compiled for a wider instruction set.
 __attribute__((always_inline)) constexpr Index ceil_div(Index a, Index b) {

@@ -8,7 +8,8 @@ from torch import Tensor
 from kanops.backends.native import NativeBackend, Words, import_extension, route_words
 from kanops.edges import Edges
 
-ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "wavelet")  # csrc/cpu/tiling.h
+# As in csrc/cpu/tiling.h.
+ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "window", "wavelet")
 
 
 class CpuBackend(NativeBackend):

@@ -94,6 +94,21 @@ def test_splines_at_the_knots_and_outside(cpu, name, engine):
     assert engine in ran
 
 
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("bases", [4, 5])
+def test_a_window_as_wide_as_the_grid(cpu, order, bases):
+    layer = make("spline", grid_size=bases - order, spline_order=order)
+    with preferring("window") as ran:
+        assert_matches_reference(layer, 3 * torch.randn(90, 5))
+    assert ran == {"window"}
+
+
+def test_a_window_never_reads_past_fewer_bases(cpu):
+    with preferring("window") as ran:
+        assert_matches_reference(make("spline-order1", grid_size=2), torch.randn(90, 5))
+    assert "window" not in ran
+
+
 @on_each_engine("spline-uneven")
 def test_repeated_knots(cpu, name, engine):
     layer = make(name, 3, 20)

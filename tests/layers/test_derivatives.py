@@ -87,7 +87,7 @@ def test_the_sixth_derivative_by_x(spies, name):
     assert max(on_both(spies, sixth)) == 5
 
 
-@pytest.mark.parametrize("engine", ["narrow", "dense", "sparse"])
+@pytest.mark.parametrize("engine", ["narrow", "dense", "sparse", "window"])
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_spline_at_its_knots_and_past_its_order(engine, order):
     layer = make("spline", 4, 3, spline_order=order)
