@@ -18,6 +18,9 @@ KANOPS_INLINE S& row_at(S* strips, std::uint32_t offset) {
 // One input's edges to a strip of outputs, and the rows that cross them.
 template <int Order, int Width>
 struct Sweep {
+  // Whether a span's weights and their gradients fit in the registers together.
+  static constexpr bool kHoldsBoth = (2 * Order + 4) * Width + 2 <= kRegisters;
+
   const SortedColumn column;
   const Index rows, bases, input;
   const bool derivative;
@@ -69,7 +72,10 @@ struct Sweep {
     });
   }
 
-  KANOPS_INLINE void sum_gradient(const Strip* dy, const Tile& sums) const {
+  // With Slopes it does the work of sum_slopes on the way.
+  template <bool Slopes>
+  KANOPS_INLINE void sum_gradient(const Tile& tile, const Strip* dy, const Tile& sums,
+                                  Vec* partial) const {
     Strip* const gradient = sums.weight + input * bases;
     Strip unused = {};
     for (Index m = 0; m < bases; ++m) {
@@ -77,7 +83,8 @@ struct Sweep {
     }
     Vec base[Width] = {};
     each_run([&](Index first, Index place, Index end) KANOPS_LAMBDA {
-      Vec total[Order + 1][Width] = {};
+      Vec total[Order + 1][Width] = {}, w[Order + 1][Width];
+      if (Slopes) load_slope_weights(tile, first, w);
       do {
         const Strip& row = row_at(dy, column.offset[place]);
         const Real* tap = column.values + place;
@@ -89,6 +96,7 @@ struct Sweep {
           const Real factor = tap[j * column.stride];
           KANOPS_EACH(v, Width)(j < Order ? total[j + 1][v] : base[v]) += factor * g[v];
         }
+        if (Slopes) partial[place] = slope_at(place, w, g);
       } while (++place < end);
       if (derivative) {
         KANOPS_EACH(v, Width) total[0][v] = Vec{};
@@ -105,24 +113,32 @@ struct Sweep {
     sums.split_gradient<Width>(tile, input, bases);
   }
 
-  // The lanes of partial[place] sum to that row's share of dx.
+  // The base weight, and then the differences.
+  KANOPS_INLINE void load_slope_weights(const Tile& tile, Index first,
+                                        Vec (&w)[Order + 1][Width]) const {
+    load_weights(tile, first, w);
+    KANOPS_EACH(v, Width) w[0][v] = tile.base[input][v];
+  }
+
+  // Its lanes sum to the row's share of dx.
+  KANOPS_INLINE Vec slope_at(Index place, const Vec (&w)[Order + 1][Width], const Vec* dy) const {
+    const Real* tap = column.slopes + place;
+    Vec slope[Width];
+    KANOPS_EACH(j, Order) {
+      const Real factor = tap[j * column.stride];
+      KANOPS_EACH(v, Width) slope[v] = factor * w[j + 1][v] + (j ? slope[v] : w[0][v]);
+    }
+    Vec total = slope[0] * dy[0];
+    KANOPS_EACH(v, Width - 1) total += slope[v + 1] * dy[v + 1];
+    return total;
+  }
+
   KANOPS_INLINE void sum_slopes(const Tile& tile, const Strip* dy, Vec* partial) const {
-    Vec base[Width];
-    KANOPS_EACH(v, Width) base[v] = tile.base[input][v];
     each_run([&](Index first, Index place, Index end) KANOPS_LAMBDA {
       Vec w[Order + 1][Width];
-      load_weights(tile, first, w);
+      load_slope_weights(tile, first, w);
       do {
-        const Strip& row = row_at(dy, column.offset[place]);
-        const Real* tap = column.slopes + place;
-        Vec slope[Width];
-        KANOPS_EACH(j, Order) {
-          const Real factor = tap[j * column.stride];
-          KANOPS_EACH(v, Width) slope[v] = factor * w[j + 1][v] + (j ? slope[v] : base[v]);
-        }
-        Vec total = slope[0] * row[0];
-        KANOPS_EACH(v, Width - 1) total += slope[v + 1] * row[v + 1];
-        partial[place] = total;
+        partial[place] = slope_at(place, w, row_at(dy, column.offset[place]));
       } while (++place < end);
     });
   }
@@ -161,10 +177,15 @@ class SparseRows {
                      Lookahead& ahead) const {
     ahead.spread_over(sorted_.runs * (want_values_ + want_slopes_));
     each_sweep(outputs, ahead, [&](const auto& sweep) KANOPS_LAMBDA {
-      if (want_values_) sweep.sum_gradient(dy, sums);
+      const bool both = want_values_ && want_slopes_ && sweep.kHoldsBoth;
+      if (both) {
+        sweep.template sum_gradient<true>(tile, dy, sums, partial_);
+      } else if (want_values_) {
+        sweep.template sum_gradient<false>(tile, dy, sums, partial_);
+      }
       if (task_.splits_gradient()) sweep.split_gradient(tile, sums);
       if (!want_slopes_) return;
-      sweep.sum_slopes(tile, dy, partial_);
+      if (!both) sweep.sum_slopes(tile, dy, partial_);
       add_lane_sums(partial_, ceil_div(rows_, kLanes), dx_ + sweep.input * sorted_.stride());
     });
   }
