@@ -101,7 +101,7 @@ def test_wavelet(race, device, wavelet):
     race(f"Wavelet {wavelet}, {label(SHAPES[1])}", contestants)
 
 
-@pytest.mark.parametrize("width", [1, 8])
+@pytest.mark.parametrize("width", [pytest.param(1, marks=pytest.mark.full), 8])
 def test_narrow(race, device, width):
     shape = (16384, width, width)
     x = torch.randn(shape[:2], device=device)
@@ -120,6 +120,7 @@ def test_fine_and_narrow(race, device):
     )
 
 
+@pytest.mark.full
 def test_groups(race, device):
     peers = {
         name: partial(rivals.OnePerGroup, make, 17)

@@ -55,7 +55,7 @@ def works(contestant):
     return True
 
 
-@pytest.mark.parametrize("points", [4096, 100_000])
+@pytest.mark.parametrize("points", [4096, pytest.param(100_000, marks=pytest.mark.full)])
 @pytest.mark.parametrize("basis", ["spline", "Chebyshev"])
 def test_poisson(race, device, basis, points):
     if basis == "spline":
