@@ -2,7 +2,7 @@
 
     python benchmarks/studies.py [NAME ...] --data-dir DIR
 
-Each study gives a table, which is stored in results/studies.json.
+Each study gives a table, which is stored in results/studies.json with its commit.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import competition_studies
 import forecast_studies
 import interpret_studies
 import model_studies
+from provenance import commit
 
 RESULTS = Path(__file__).parent / "results" / "studies.json"
 STUDIES = {
@@ -26,12 +27,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"all by default: {', '.join(STUDIES)}")
     parser.add_argument("--data-dir", type=Path)
-    arguments = parser.parse_args()
+    arguments, measured_on = parser.parse_args(), commit()
     for name in arguments.names or STUDIES:
         table = STUDIES[name](arguments.data_dir)
         print(name, *table, sep="\n  ", flush=True)
         stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-        RESULTS.write_text(json.dumps(stored | {name: table}, indent=1, ensure_ascii=False) + "\n")
+        stored |= {name: table, "commits": stored.get("commits", {}) | {name: measured_on}}
+        RESULTS.write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n")
 
 
 if __name__ == "__main__":
