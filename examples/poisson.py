@@ -1,7 +1,7 @@
 """Solves -(u_xx + u_yy) = 2 pi^2 sin(pi x) sin(pi y) on a square, from the equation alone.
 
 It prints the time that a KAN and an MLP take to a relative error of 1e-4. With --tune it does so
-for all four candidates of each; the first of each list was the fastest.
+for all four candidates of each; the first of each list is the fastest, or nearly.
 """
 
 import math
