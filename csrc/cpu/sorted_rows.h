@@ -114,6 +114,7 @@ class SortedRows {
       const std::uint32_t place = start[span[r]] + rank[r];
       sorted[place] = x[r], offset[place] = r * sizeof(Strip);
     }
+    std::memset(offset + rows, 0, kPlacesAhead * sizeof *offset);
   }
 
   // Into column_, which the sort has finished with.
