@@ -51,7 +51,7 @@ def replace_tensor(module: nn.Module, name: str, value: Tensor) -> None:
 
 
 class EdgeLayer(nn.Module):
-    """A layer with a learned function on each edge: y[o] = bias[o] + sum_i f[o, i](x[i]).
+    """A layer with a learned function on each edge: `y[o] = bias[o] + sum_i f[o, i](x[i])`.
 
     With `groups=G` it is G independent layers, from (..., G, in) to (..., G, out).
     """

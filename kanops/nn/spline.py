@@ -19,7 +19,7 @@ from kanops.torch_private import child, members
 
 
 class KANLinear(EdgeLayer):
-    """y[o] = sum_i base_weight[o, i] SiLU(x[i]) + spline_scaler[o, i] spline[o, i](x[i]).
+    """`y[o] = sum_i base_weight[o, i] SiLU(x[i]) + spline_scaler[o, i] spline[o, i](x[i])`.
 
     It takes efficient-kan's arguments, has its `state_dict` and computes its function. The knots
     run `spline_order` steps past each end of `grid_range`; the splines fade to zero over those.

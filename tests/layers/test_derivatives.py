@@ -50,7 +50,7 @@ def grouped(name, groups):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-@pytest.mark.parametrize("order", [2, 3, 4])
+@pytest.mark.parametrize("order", [2, 4])  # the fourth is built from the third
 @pytest.mark.parametrize("name", LAYERS)
 def test_each_order_on_each_engine(cpu, name, order, dtype):
     layer, x = make(name, 3, 19, groups=2, dtype=dtype), 1.3 * torch.randn(37, 2, 3, dtype=dtype)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from kanops.forecast.learning.training import Recipe
+
 ROOT = Path(__file__).parents[2]
 SNIPPETS = {
     page.name: found
@@ -15,8 +17,20 @@ SNIPPETS = {
 }
 
 
+@pytest.fixture
+def one_epoch(monkeypatch):
+    """Accuracy is tested elsewhere, and a whole fit takes half a minute."""
+    check = Recipe.__post_init__
+
+    def shorten(recipe):
+        check(recipe)
+        object.__setattr__(recipe, "epochs", min(recipe.epochs, 1))
+
+    monkeypatch.setattr(Recipe, "__post_init__", shorten)
+
+
 @pytest.mark.parametrize("page", SNIPPETS)
-def test_snippets(page, tmp_path, monkeypatch):
+def test_snippets(page, one_epoch, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
