@@ -1,8 +1,8 @@
 """Every private PyTorch API that kanops uses, each with a public fallback or a clear error."""
 
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -41,6 +41,9 @@ tree_leaves = _find("torch.utils._pytree.tree_leaves")
 tree_map = _find("torch.utils._pytree.tree_map")
 _dispatch_modes = _find("torch.utils._python_dispatch._get_current_dispatch_mode_stack")
 _set_forward_mode = _find("torch.autograd.forward_ad._set_fwd_grad_enabled")
+_parse_key = _find("torch._C._dispatch_key_parse")
+_is_excluded = _find("torch._C._dispatch_tls_is_dispatch_key_excluded")
+_excluding = _find("torch._C._SetExcludeDispatchKeyGuard")
 
 
 def _lerp_each(tensors: list[Tensor], ends: list[Tensor], weight: float) -> None:
@@ -58,6 +61,24 @@ def dual_level_active() -> bool:
 def forward_mode_on() -> AbstractContextManager[None]:
     """Autograd switches it off inside a `jvp` rule, which would hide that from outer levels."""
     return _set_forward_mode(True)
+
+
+_TRANSFORM_KEYS = (
+    "FuncTorchDynamicLayerFrontMode",
+    "FuncTorchDynamicLayerBackMode",
+    "FuncTorchGradWrapper",
+    "ZeroTensor",
+)
+
+
+@contextmanager
+def transforms_allowed() -> Iterator[None]:
+    """A dispatch mode, such as a FLOP counter, switches `torch.func` off inside an operator."""
+    with ExitStack() as stack:
+        if _is_excluded(_parse_key(_TRANSFORM_KEYS[0])):
+            for key in _TRANSFORM_KEYS:
+                stack.enter_context(_excluding(_parse_key(key), False))
+        yield
 
 
 class _Pass(threading.local):

@@ -15,6 +15,7 @@ from kanops.edges import Derivative, Edges, Kind
 from kanops.reference import layer as reference
 from kanops.reference.route import route
 from kanops.reference.wavelet import MOTHERS
+from kanops.torch_private import transforms_allowed
 
 Function = Callable[[Tensor], Tensor]
 _WAVELET_VALUES = 1 << 21  # held at a time, in each of a dozen temporaries
@@ -138,6 +139,7 @@ class PlainBackend(ChunkedBackend):
                 if call.edges.base is not None:
                     silu.mul_(factor)
 
+    @transforms_allowed()
     def forward_all(self, call: Call, y: Tensor) -> None:
         if call.edges.kind != Kind.WAVELET:
             return super().forward_all(call, y)
@@ -147,6 +149,7 @@ class PlainBackend(ChunkedBackend):
             y[part] = total if edges.bias is None else total + edges.bias
         return None
 
+    @transforms_allowed()
     def backward_all(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
         if call.edges.kind != Kind.WAVELET:
             return super().backward_all(call, dy, dx, grads)

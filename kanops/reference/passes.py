@@ -6,7 +6,7 @@ from torch import Tensor
 from kanops.edges import ByOperand, ByParameter, Experts, Routing
 from kanops.reference.layer import layer
 from kanops.reference.route import LayerFunction, dispatch
-from kanops.torch_private import transforms_active
+from kanops.torch_private import transforms_active, transforms_allowed
 
 
 def forward(
@@ -41,7 +41,8 @@ def backward(
 
     grads = {}
     if leaves and (in_operator or transforms_active()):  # autograd is switched off there
-        (grads,) = torch.func.vjp(function, leaves)[1](dy)
+        with transforms_allowed():
+            (grads,) = torch.func.vjp(function, leaves)[1](dy)
     elif leaves:
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():

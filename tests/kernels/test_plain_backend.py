@@ -16,6 +16,7 @@ from harness import (
 )
 from torch import func
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import kanops
 from kanops import backends
@@ -93,6 +94,26 @@ def test_an_ensemble_whose_tables_differ(name):
         run = func.vmap(lambda *state: func.functional_call(members[0], state, x))
         y = run(*func.stack_module_state(members))
     torch.testing.assert_close(y, torch.stack([m(x) for m in members]), rtol=1e-4, atol=1e-4)
+
+
+class Watching(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("backend", ["plain", "reference"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_under_a_dispatch_mode(name, backend):
+    module, x, dy = make(name).double(), torch.randn(9, 5).double(), torch.randn(9, 3)
+
+    def results():
+        (slope,) = torch.autograd.grad(module(x.requires_grad_()).sum(), x, create_graph=True)
+        return step(module, x, dy), torch.autograd.grad(slope.square().sum(), x)
+
+    with kanops.backend(backend):
+        expected = results()
+        with Watching():
+            torch.testing.assert_close(results(), expected)
 
 
 def test_routing():
