@@ -209,6 +209,7 @@ def test_denormals_are_flushed_inside_and_kept_outside(cpu, threads):
 
 @pytest.mark.parametrize(("isa", "printed"), [("baseline", "baseline"), ("z80", "machine runs")])
 def test_the_environment_forces_an_instruction_set(isa, printed):
+    kanops.backends.load("cpu")  # skips the test where there is nothing to force
     code = "from kanops.backends import load; print(load('cpu').instruction_set)"
     environment = os.environ | {"KANOPS_ISA": isa}
     result = subprocess.run(

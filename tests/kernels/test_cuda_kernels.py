@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from importlib.util import find_spec
 from unittest import mock
 
 import pytest
@@ -113,7 +114,8 @@ def test_routing(device):
 
 
 @pytest.mark.skipif(
-    torch.cuda.is_available() or not shutil.which("nvcc"), reason="needs nvcc and no GPU"
+    torch.cuda.is_available() or find_spec("kanops._cuda") is None,
+    reason="needs the CUDA extension and no GPU",
 )
 def test_the_built_extension_reports_a_missing_gpu():
     with pytest.raises(RuntimeError, match="CUDA failed to find the current device"):

@@ -67,6 +67,7 @@ def gpu(tmp_path, monkeypatch):
 
     with (
         mock.patch.object(loading, "_backend_or_reason", lambda n: loaded.get(n, "not built")),
+        mock.patch.object(backends, "has_no_kernels", lambda x: False),
         mock.patch.object(
             backends,
             "choose",
@@ -202,6 +203,7 @@ def test_doctor(gpu, capsys, kind):
 
 
 def test_doctor_times_the_strategies_and_saves_the_winner(capsys, tmp_path, monkeypatch):
+    backends.load("cpu")  # one of the timed columns
     monkeypatch.setenv("KANOPS_CACHE", str(tmp_path))
     monkeypatch.setattr(speed, "CASES", [speed.Case(8, 3, 2, 5)])
     monkeypatch.setattr(speed, "_COMPILING_SECONDS", 0)

@@ -19,7 +19,7 @@ from harness import (
 from torch import func, nn
 
 import kanops
-from kanops import backends
+from kanops.backends import loading
 from kanops.edges import MAX_DERIVATIVE
 from kanops.ops import partials
 from kanops.ops.form import Form
@@ -31,7 +31,8 @@ GROUPED = [(name, groups) for name in FAMILIES for groups in (None, 2)][:-1]  # 
 
 @pytest.fixture
 def spies():
-    with counting(backends.load("cpu")) as both:
+    """On the C++ kernels, or on the plain back end where they are not built."""
+    with counting(loading.load_or_announce("cpu") or loading.load("plain")) as both:
         yield both
 
 
