@@ -58,6 +58,21 @@ def dual_level_active() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
+def _traced_for_export() -> bool:
+    return bool(_find("torch._dynamo.symbolic_convert.InstructionTranslator").current_tx().export)
+
+
+# What `assume_constant_result` does, without the seconds that importing the compiler takes.
+vars(_traced_for_export)["_dynamo_marked_constant"] = True
+
+
+def is_exporting() -> bool:
+    """Torch 2.7's public function is true under plain `torch.compile` too."""
+    return torch.compiler.is_exporting() and (
+        getattr(torch.compiler, "_is_exporting_flag", True) or _traced_for_export()
+    )
+
+
 def forward_mode_on() -> AbstractContextManager[None]:
     """Autograd switches it off inside a `jvp` rule, which would hide that from outer levels."""
     return _set_forward_mode(True)

@@ -10,8 +10,8 @@ if [[ -z ${PYTHON:-} ]]; then
   python3 -m venv "$work/venv"
   PYTHON=$work/venv/bin/python
   floor=$(grep -o '"torch>=[0-9.]*' pyproject.toml | cut -d= -f2)
-  "$PYTHON" -m pip install -q "torch==$floor.*" pytest pytest-xdist hypothesis .
+  "$PYTHON" -m pip install -q "torch==$floor.*" pytest pytest-xdist hypothesis safetensors .
 fi
 cd "$work"
-"$PYTHON" -m pytest -q "$root"/tests/layers/test_{layers,mixture,grids,derivatives,convolution}.py \
-  -k "not gemm" "$@"  # the Triton kernels need a newer Triton
+"$PYTHON" -m pytest -q "$root"/tests/{layers,kernels/test_plain_backend.py} \
+  -k "not gemm and not triton" "$@"  # the Triton kernels need a newer Triton

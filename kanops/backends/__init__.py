@@ -19,7 +19,9 @@ NAMES = ("reference", "cpu", "gemm", "triton", "cuda", "plain")
 
 
 class _Choice(threading.local):
-    name: str | None = None
+    def __init__(self) -> None:
+        # Not a class attribute, which torch 2.7's compiler would read in place of the thread's.
+        self.name: str | None = None
 
 
 _choice = _Choice()

@@ -20,7 +20,7 @@ from kanops.ops.layer import dispatch
 from kanops.ops.modes import is_plain
 from kanops.ops.route import route
 from kanops.reference.route import gated
-from kanops.torch_private import has_hooks, is_batch_norm
+from kanops.torch_private import has_hooks, is_batch_norm, is_exporting
 
 LAYERS: dict[str, Callable[..., nn.Module]] = {
     "spline": KANLinear,
@@ -118,7 +118,7 @@ class MixtureOfKAN(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         rows, dtype = self._rows(x)
         routing = self._route(rows)
-        if not torch.compiler.is_exporting():
+        if not is_exporting():
             self._last_routing = routing
         fused, parts = {}, []
         for index, expert in enumerate(self.experts):

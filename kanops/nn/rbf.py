@@ -107,7 +107,7 @@ class RBFKANLinear(EdgeLayer):
             return layer(x, edges)
         check_input(x, self.weight, self.input_shape)
         result_dtype(x, self.weight)  # for its errors, which are clearer than the norm's
-        y = layer(self.norm(x.to(self.weight.dtype)), edges._replace(base=None))
+        y = layer(self.norm(x.to(self.weight.dtype)), edges.replaced(base=None))
         return y if edges.base is None else y + linear(functional.silu(x), edges.base)
 
     def _require_curves(self) -> None:
@@ -121,7 +121,7 @@ class RBFKANLinear(EdgeLayer):
         edges = self._edges()
         if self.norm is None:
             return edge_values(x, edges)
-        values = edge_values(self.norm(x), edges._replace(base=None))
+        values = edge_values(self.norm(x), edges.replaced(base=None))
         return (
             values if edges.base is None else values + edges.base * functional.silu(x).unsqueeze(-2)
         )

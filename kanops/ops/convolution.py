@@ -132,7 +132,7 @@ def with_groups(edges: Edges) -> Edges:
     if len(edge_shape(edges)) == 3:
         return edges
     grouped = edges.converted(lambda t: t.unsqueeze(0))
-    return grouped if edges.kind == Kind.SPLINE else grouped._replace(table=edges.table)
+    return grouped if edges.kind == Kind.SPLINE else grouped.replaced(table=edges.table)
 
 
 def convolve(

@@ -133,8 +133,10 @@ def test_higher_derivatives_and_transforms():
     close(torch.func.jacfwd(conv)(x), torch.autograd.functional.jacobian(conv, x))
 
 
-def test_compile_export_and_flops():
-    conv, x, dy = conv2d(2, 3, 3, padding=1), torch.randn(2, 2, 5, 4), torch.randn(2, 3, 5, 4)
+@pytest.mark.parametrize("options", [{}, {"basis": "cheby", "degree": 4}], ids=["spline", "cheby"])
+def test_compile_export_and_flops(options):
+    conv = conv2d(2, 3, 3, padding=1, **options)
+    x, dy = torch.randn(2, 2, 5, 4), torch.randn(2, 3, 5, 4)
     compiled, expected = copy.deepcopy(conv), step(conv, x, dy)
     torch.compiler.reset()
     compiled.compile(fullgraph=True, dynamic=True, backend="aot_eager")
