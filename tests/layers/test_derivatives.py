@@ -19,7 +19,7 @@ from harness import (
 from torch import func, nn
 
 import kanops
-from kanops.backends import loading
+from kanops import backends
 from kanops.edges import MAX_DERIVATIVE
 from kanops.ops import partials
 from kanops.ops.form import Form
@@ -32,7 +32,7 @@ GROUPED = [(name, groups) for name in FAMILIES for groups in (None, 2)][:-1]  # 
 @pytest.fixture
 def spies():
     """On the C++ kernels, or on the plain back end where they are not built."""
-    with counting(loading.load_or_announce("cpu") or loading.load("plain")) as both:
+    with counting(backends.choose(torch.empty(0), None)) as both:
         yield both
 
 
