@@ -62,9 +62,9 @@ class Edges(NamedTuple):
         return [self.weight, self.scale, self.shift, self.base, self.bias, self.table]
 
     def replaced(self, **changed: Tensor | None) -> "Edges":
-        """As `_replace`, for the same reason."""
-        pairs = zip(TENSOR_FIELDS, self.tensors(), strict=True)
-        return Edges(self.kind, self.variant, *[changed.get(n, t) for n, t in pairs])  # type: ignore[arg-type]
+        """As `_replace`, which torch 2.7's compiler cannot trace."""
+        kept = dict(zip(TENSOR_FIELDS, self.tensors(), strict=True))
+        return Edges(self.kind, self.variant, **{**kept, **changed})  # type: ignore[arg-type]
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
         tensors = [t if t is None else convert(t) for t in self.tensors()]

@@ -104,7 +104,7 @@ class EdgeLayer(nn.Module):
             return edges
         weight = edges.weight * (mask if edges.kind == Kind.WAVELET else mask.unsqueeze(-1))
         base = None if edges.base is None else edges.base * mask
-        return edges._replace(weight=weight, base=base, table=edges.own_table())
+        return edges.replaced(weight=weight, base=base, table=edges.own_table())
 
     def _is_one_kernel(self) -> bool:
         """Whether `_edges` is all that forward does, so that a mixture can fuse it."""

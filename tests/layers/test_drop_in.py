@@ -71,6 +71,13 @@ def test_compile(module):
     check_compiled(module, "aot_eager")
 
 
+@pytest.mark.parametrize("name", ["spline", "dog"])
+def test_compile_with_pruned_edges(name):
+    layer = make(name)
+    layer.edge_mask = 1 - torch.eye(3, 5)
+    check_compiled(layer, "aot_eager")
+
+
 def test_compile_with_inductor():
     check_compiled(nn.Sequential(make("spline", 5, 4), make("mixture", 4, 3)), "inductor")
 
