@@ -2,11 +2,13 @@
 
 import gzip
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 import torch
 from harness import MODULES, counting
 from safetensors import safe_open
@@ -53,6 +55,50 @@ def test_pickles():
         module.load_state_dict(module.state_dict())
         module.train()(x).sum().backward()
     np.testing.assert_allclose(stored["forecaster"].predict().iloc[:, 2:], stored["forecast"], 1e-4)
+
+
+@pytest.fixture(scope="module")
+def objects():
+    """What release 0.2 pickled, each beside what it gave then."""
+    path = FOLDER.with_name("format-2") / "objects.pickle.gz"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Trying to unpickle estimator")
+        return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+def test_pickled_modules_keep_their_function_and_still_train(objects):
+    for name, (module, x, expected) in objects["modules"].items():
+        for restored in (module, pickle.loads(pickle.dumps(module))):
+            restored.load_state_dict(module.state_dict())
+            torch.testing.assert_close(restored(x), expected, rtol=1e-4, atol=1e-4, msg=name)
+        restored.train()(x).square().sum().backward()
+        assert any(p.grad is not None and p.grad.any() for p in restored.parameters()), name
+
+
+def test_a_pickled_symbolic_model_still_gives_its_formula(objects):
+    module, x, expected = objects["modules"]["symbolic"]
+    found = kanops.interpret.formula(module)
+    values = sympy.lambdify(found.symbols, found[0])(*x.double().T.numpy())
+    np.testing.assert_allclose(values, expected[:, 0], rtol=1e-3)
+
+
+def test_pickled_estimators(objects):
+    regressor, x, expected = objects["estimators"]["regressor"]
+    np.testing.assert_allclose(regressor.predict(x), expected, rtol=1e-9)
+    classifier, x, expected = objects["estimators"]["classifier"]
+    assert classifier.predict(x).tolist() == expected.tolist()
+    np.testing.assert_allclose(classifier.predict_proba(x), objects["probabilities"], atol=1e-9)
+
+
+def test_a_pickled_forecaster_with_covariates_and_holidays(objects):
+    forecaster, expected = objects["forecaster"]
+    np.testing.assert_allclose(forecaster.predict().iloc[:, 2:], expected, rtol=1e-4)
+
+
+def test_pickled_results(objects):
+    for name, (result, text) in objects["results"].items():
+        assert str(result) == text, name
+    assert objects["series"].summary() == objects["series summary"]
 
 
 def test_an_exported_program_runs_on_the_kernels():

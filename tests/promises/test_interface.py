@@ -1,4 +1,4 @@
-"""The first release's names, arguments and flags are all still there."""
+"""Each release's names, arguments, flags and module paths are all still there."""
 
 import inspect
 import json
@@ -10,14 +10,19 @@ import pytest
 
 from kanops.forecast.command import cli
 
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/format-1/interface.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+# A release's file lists the signatures that were new in it, and all of its flags.
+RELEASES = [json.loads(path.read_text()) for path in sorted(FIXTURES.glob("*/interface.json"))]
+SIGNATURES = [entry for release in RELEASES for entry in release["names"].items()]
+FLAGS = [entry for release in RELEASES for entry in release["flags"].items()]
+MODULES = [name for release in RELEASES for name in release.get("modules", ())]
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_names_and_signatures(name):
+@pytest.mark.parametrize(("name", "released"), SIGNATURES, ids=[name for name, _ in SIGNATURES])
+def test_names_and_signatures(name, released):
     module, _, path = name.partition(":")
     assert path.split(".")[0] in import_module(module).__all__
-    found, released = pkgutil.resolve_name(name), RELEASED["names"][name]
+    found = pkgutil.resolve_name(name)
     if released is None:
         return
     now = inspect.signature(found).parameters
@@ -31,15 +36,13 @@ def test_names_and_signatures(name):
     }
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command, capsys):
+@pytest.mark.parametrize(("command", "flags"), FLAGS, ids=[command for command, _ in FLAGS])
+def test_flags(command, flags, capsys):
     with pytest.raises(SystemExit):
         cli.main([command, "--help"])
-    assert set(RELEASED["flags"][command]) <= set(capsys.readouterr().out.replace(",", " ").split())
+    assert set(flags) <= set(capsys.readouterr().out.replace(",", " ").split())
 
 
-def test_modules_that_moved_keep_their_paths():
-    from kanops.forecast import cli as old
-    from kanops.forecast.presets import PRESETS
-
-    assert old is cli and "rmok" in PRESETS
+def test_every_released_module_imports():
+    for name in MODULES:
+        assert import_module(name).__name__.startswith("kanops.")
