@@ -104,7 +104,7 @@ def traffic_memory(data_dir: Path | None) -> Table:
             "--set",
             "steps_per_epoch=40",
         ]
-        code = f"from kanops.forecast.command import cli; assert cli.main({command}) == 0\n"
+        code = f"from kanops import cli; assert cli.main({command}) == 0\n"
         code += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         *_, peak = subprocess.run(
             [sys.executable, "-c", code], capture_output=True, check=True

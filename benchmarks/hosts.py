@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 import kanops
 from kanops.forecast.learning.presets import Preset
-from kanops.forecast.learning.training import Recipe
+from kanops.forecast.learning.recipe import Recipe
 from kanops.models.base import ForecastModel
 
 

@@ -1,4 +1,4 @@
-"""The tables and the chart of docs/performance.md, from results/speed.json."""
+"""The tables and the chart of docs/performance.md, from results/doctor_speed.json."""
 
 import json
 from pathlib import Path

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 import kanops
-from kanops.backends.live_splines import basis
+from kanops.backends.eager import live_splines
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -30,7 +30,9 @@ class Expanded(nn.Module):
 
     def forward(self, x):
         x = x.movedim(1, -1)
-        features = torch.cat([basis(x, self.edges._edges()).flatten(-2), functional.silu(x)], -1)
+        features = torch.cat(
+            [live_splines.expand(x, self.edges._edges()).flatten(-2), functional.silu(x)], -1
+        )
         return self.conv(features.movedim(-1, 1))
 
 

@@ -9,7 +9,7 @@ from timing import layer_step
 from torch import nn
 
 import kanops
-from kanops.edges import WAVELETS
+from kanops.bases import WAVELETS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SHAPES = [(448, 96, 96), (448, 96, 720), (4096, 256, 256)]

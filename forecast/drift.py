@@ -14,17 +14,44 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
+from kanops.arguments import check_integer
 from kanops.forecast.reading.reader import read_series
 from kanops.forecast.reading.series import Series
 from kanops.interpret import formula, prune, symbolize
-from kanops.nn.base import whole_number
+from kanops.linalg import solve_gram
 from kanops.nn.spline import KANLinear
-from kanops.reference.layer import basis
-from kanops.solving import solve_gram
+from kanops.reference.layer import expand
 
-_HOPS = 4  # windows start every quarter of their length
+_HOPS = 4  # Windows start every quarter of their length.
+_MOST_SERIES = 64  # With more, one series' change would drown in the others' noise.
+
+# The default window is a twentieth of the data within these limits, and has so many rows a lag.
+_WINDOWS_IN_DATA = 20
+_SHORTEST_WINDOW = 60
+_LONGEST_WINDOW = 500
+_ROWS_PER_LAG = 16
+
+# The KANs are small, so that a short window fixes them. Their knots lie half-way to even ones.
+_GRID_SIZE = 3
+_SPLINE_ORDER = 2
+_GRID_EVENNESS = 0.5
 _RIDGE = 1e-3
-_MOST_SERIES = 64
+_BLOCK_VALUES = 50_000  # So many rows times groups are expanded at a time.
+
+_LEAST_NOISE = 1e-4  # Without this share of the variance, any rounding would be a change.
+_LARGEST_SQUARED_ERROR = 16  # No row beyond four standard deviations decides where a cut lies.
+
+# Real series are no clean autoregressions, so even their calm stretches refit noisily. This
+# quantile of the distances measures by how much, where there are more than so many.
+_CALM_QUANTILE = 0.3
+_LEAST_CALM_DISTANCES = 12
+
+# A concept's formula comes from a smooth fit. A lag is dropped unless it is this unlikely to show
+# by chance, with a cubic spline's degrees of freedom.
+_FORMULA_RIDGE = 0.05
+_FORMULA_MARGIN = 0.01
+_LAG_P_VALUE = 1e-3
+_LAG_FREEDOM = _GRID_SIZE + 2
 
 
 @dataclass(frozen=True)
@@ -37,7 +64,7 @@ class Drift:
 
 @dataclass(frozen=True)
 class _Fit:
-    """Leading dimensions, then (series, ...)."""
+    """Some fitted KANs. Each tensor has any leading dimensions, and then one for the series."""
 
     weights: Tensor
     gram: Tensor
@@ -58,56 +85,56 @@ class _Regression:
         )
         rows = torch.cat([torch.full_like(scaled[:lags], torch.nan), scaled]).unfold(0, lags + 1, 1)
         self.known = rows.isfinite().all(-1).double()
-        self.x, self.y = rows[..., :-1].flip(-1).nan_to_num(), rows[..., -1].nan_to_num()
-        template = self._kan(values.shape[1])
+        self.x = rows[..., :-1].flip(-1).nan_to_num()
+        self.y = rows[..., -1].nan_to_num()
+        template = self._build_kan(values.shape[1])
         template.update_grid(self.x)
         self.grid = template.grid
         self.freedom = values.shape[1] * (lags * (template.spline_weight.shape[-1] - 1) + 1)
 
-    def _kan(self, groups: int) -> KANLinear:
-        options: dict[str, Any] = {
-            "scale_noise": 0,
-            "scale_base": 0,
-            "enable_standalone_scale_spline": False,
-        }
+    def _build_kan(self, groups: int) -> KANLinear:
         return KANLinear(
-            self.x.shape[-1], 1, 3, 2, grid_eps=0.5, groups=groups, dtype=torch.float64, **options
+            self.x.shape[-1],
+            1,
+            _GRID_SIZE,
+            _SPLINE_ORDER,
+            scale_noise=0,
+            scale_base=0,
+            enable_standalone_scale_spline=False,
+            grid_eps=_GRID_EVENNESS,
+            groups=groups,
+            dtype=torch.float64,
         )
 
     def train(self, rows: Tensor) -> _Fit:
-        """One KAN for each series and each window of (length, windows) row numbers.
+        """Trains a KAN for each series and each window of (length, windows) row numbers.
 
         They are the groups of one layer. The loss is quadratic, so one Newton step trains them all.
         """
         x, y, known = (t[rows].flatten(1, 2) for t in (self.x, self.y, self.known))
-        kan = self._kan(x.shape[1])
+        kan = self._build_kan(x.shape[1])
         kan.grid.copy_(self.grid.repeat(rows.shape[1], 1, 1))
         with torch.enable_grad():
             loss = (known * (kan(x).squeeze(-1) - y).square()).sum() / 2
             (gradient,) = torch.autograd.grad(loss, kan.spline_weight)
         gram = torch.zeros((), dtype=torch.float64)
-        for block, weight in zip(
-            *(t.split(max(1, 50_000 // x.shape[1])) for t in (x, known)), strict=True
-        ):
-            features = basis(block, kan._edges()).flatten(-2) * weight.unsqueeze(-1)
+        block_rows = max(1, _BLOCK_VALUES // x.shape[1])
+        for block, weight in zip(x.split(block_rows), known.split(block_rows), strict=True):
+            features = expand(block, kan._edges()).flatten(-2) * weight.unsqueeze(-1)
             gram = gram + torch.einsum("rgp,rgq->gpq", features, features)
         gram = gram + _RIDGE * torch.eye(gram.shape[-1])
         weights = solve_gram(gram, -gradient.flatten(1).unsqueeze(-1)).squeeze(-1)
         kan.spline_weight.copy_(weights.view_as(gradient))
         squared_error = (known * (kan(x).squeeze(-1) - y).square()).sum(0)
-        return _Fit(
-            *(
-                t.unflatten(0, (rows.shape[1], -1))
-                for t in (weights, gram, squared_error, known.sum(0))
-            )
-        )
+        by_group = (weights, gram, squared_error, known.sum(0))
+        return _Fit(*(t.unflatten(0, (rows.shape[1], -1)) for t in by_group))
 
     def train_on(self, rows: Tensor) -> _Fit:
         return self.train(rows.unsqueeze(1))[0]
 
     def _noise(self, a: _Fit, b: _Fit) -> Tensor:
         spare = (a.rows + b.rows - 2 * self.freedom / self.y.shape[1]).clamp(min=1)
-        return (a.squared_error + b.squared_error) / spare + 1e-4
+        return (a.squared_error + b.squared_error) / spare + _LEAST_NOISE
 
     def distance(self, a: _Fit, b: _Fit) -> Tensor:
         difference = (a.weights - b.weights).unsqueeze(-1)
@@ -115,16 +142,15 @@ class _Regression:
         return ((difference * shared).sum((-2, -1)) / self._noise(a, b)).sum(-1)
 
     def best_cut(self, before: _Fit, after: _Fit, first: int, end: int) -> int:
-        """The row of [first, end) from which `after` should take over from `before`."""
-        kan = self._kan(self.y.shape[1])
+        """Returns the row of [first, end) from which `after` should take over from `before`."""
+        kan = self._build_kan(self.y.shape[1])
         kan.grid.copy_(self.grid)
         errors = []
         for fit in (before, after):
             kan.spline_weight.copy_(fit.weights.view_as(kan.spline_weight))
             error = (kan(self.x[first:end]).squeeze(-1) - self.y[first:end]).square()
-            errors.append(
-                (self.known[first:end] * error / self._noise(before, after)).clamp(max=16).sum(1)
-            )
+            scaled = self.known[first:end] * error / self._noise(before, after)
+            errors.append(scaled.clamp(max=_LARGEST_SQUARED_ERROR).sum(1))
         return first + int((errors[0] - errors[1]).cumsum(0).argmin()) + 1
 
 
@@ -134,12 +160,10 @@ def _find_changes(data: _Regression, window: int, false_alarms: float) -> tuple[
     starts = torch.arange(0, len(data.y) - window + 1, hop)
     fits = data.train(torch.arange(window).unsqueeze(1) + starts)
     distance = data.distance(fits[:-_HOPS], fits[_HOPS:])
-    # Real series are no clean autoregressions, and then even their calm stretches refit noisily.
-    excess = (
-        max(1.0, float(distance.quantile(0.3)) / chi2.ppf(0.3, data.freedom))
-        if len(distance) > 12
-        else 1.0
-    )
+    excess = 1.0
+    if len(distance) > _LEAST_CALM_DISTANCES:
+        calm = float(distance.quantile(_CALM_QUANTILE))
+        excess = max(excess, calm / chi2.ppf(_CALM_QUANTILE, data.freedom))
     threshold = excess * chi2.isf(false_alarms / len(distance), data.freedom)
     changes = []
     while distance.max() > threshold:
@@ -152,14 +176,14 @@ def _find_changes(data: _Regression, window: int, false_alarms: float) -> tuple[
     return sorted(set(changes)), threshold
 
 
-def _label(
+def _label_segments(
     data: _Regression, edges: list[int], window: int, threshold: float
 ) -> tuple[list[int], list[Tensor]]:
     """Joins each segment to the nearest concept like it. Also gives each concept's rows."""
     labels: list[int] = []
     members: list[Tensor] = []
     for first, end in pairwise(edges):
-        margin = min(window // _HOPS, (end - first) // 4)  # the cuts are not exact
+        margin = min(window // _HOPS, (end - first) // 4)  # The cuts are not exact.
         rows = torch.arange(first + margin, end - margin)
         own = data.train_on(rows)
         distances = [float(data.distance(own, data.train_on(concept))) for concept in members]
@@ -172,34 +196,65 @@ def _label(
     return labels, members
 
 
-def _formula(values: np.ndarray, rows: Tensor, lags: int) -> str:
-    """One series' rule on some rows, in its own units."""
+def _find_formula(values: np.ndarray, rows: Tensor, lags: int) -> str:
+    """Returns one series' rule on some rows, in its own units."""
     series = torch.from_numpy(values.copy())
     rows = rows[rows >= lags]
     table = series[rows.unsqueeze(1) - torch.arange(lags + 1)]
     table = table[table.isfinite().all(1)]
-    if len(table) < 8 * lags or table[:, 0].std() == 0:
-        return f"{table[0, 0]:.4g}" if len(table) and table[:, 0].std() == 0 else "too few values"
+    if len(table) and table[:, 0].std() == 0:
+        return f"{table[0, 0]:.4g}"
+    if len(table) < _ROWS_PER_LAG // 2 * lags:
+        return "too few values"
     x, y = table[:, 1:], table[:, :1]
     kan = KANLinear(
         lags,
         1,
-        3,
+        _GRID_SIZE,
         scale_base=0,
         enable_standalone_scale_spline=False,
-        grid_eps=0.5,
+        grid_eps=_GRID_EVENNESS,
         bias=True,
         dtype=torch.float64,
     )
-    kan.update_grid(x, margin=0.01 * float(y.std()))
-    features = basis(x, kan._edges()).flatten(1)
-    gram = features.T @ features + 0.05 * torch.eye(features.shape[1])
+    kan.update_grid(x, margin=_FORMULA_MARGIN * float(y.std()))
+    features = expand(x, kan._edges()).flatten(1)
+    gram = features.T @ features + _FORMULA_RIDGE * torch.eye(features.shape[1])
     kan.spline_weight.copy_(torch.linalg.solve(gram, features.T @ (y - y.mean())).view(1, lags, -1))
     kan.get_parameter("bias").fill_(y.mean())
-    # What a lag that does nothing would show by chance.
-    prune(kan, x, threshold=float((kan(x) - y).std()) * (chi2.isf(1e-3, 5) / len(x)) ** 0.5)
+    by_chance = float((kan(x) - y).std()) * (chi2.isf(_LAG_P_VALUE, _LAG_FREEDOM) / len(x)) ** 0.5
+    prune(kan, x, threshold=by_chance)
     names = [f"x{lag}" for lag in range(1, lags + 1)]
     return str(formula(symbolize(kan, x, y, min_r2=0), names, x=x, y=y)[0])
+
+
+def _select_series(series: Series, columns: list[str] | None) -> list[str]:
+    names = columns or list(series.values)
+    if unknown := [name for name in names if name not in series.values]:
+        raise ValueError(
+            f"there is no column of numbers {unknown[0]!r}; there are {list(series.values)}"
+        )
+    spans = {(series.first_steps[name], series.last_step(name)) for name in names}
+    if len(names) > _MOST_SERIES or len(spans) > 1:
+        raise ValueError(
+            f"choose up to {_MOST_SERIES} series that span the same times, with --column"
+        )
+    return names
+
+
+def _choose_window(given: int | None, rows: int, lags: int) -> int:
+    least = _ROWS_PER_LAG * lags
+    if given is None:
+        window = max(min(rows // _WINDOWS_IN_DATA, _LONGEST_WINDOW), _SHORTEST_WINDOW, least)
+    else:
+        window = check_integer("window", given, least)
+    window -= window % _HOPS
+    if rows < 2 * window:
+        raise ValueError(
+            f"the series is too short: it has {rows} rows, and a window of {window} needs "
+            f"{2 * window}"
+        )
+    return window
 
 
 def detect_drift(
@@ -222,45 +277,31 @@ def detect_drift(
         lags: The past values that it reads.
         columns: The series to test together. By default all are.
         false_alarms: See above.
+
+    Examples:
+        >>> from kanops.forecast import detect_drift
+        >>> values = torch.randn(600)
+        >>> values[300:] += 5
+        >>> [round(row, -2) for row in detect_drift(values).changes]
+        [300]
     """
     series = data if isinstance(data, Series) else read_series(data)
-    names = columns or list(series.values)
-    if unknown := [name for name in names if name not in series.values]:
-        raise ValueError(
-            f"there is no column of numbers {unknown[0]!r}; there are {list(series.values)}"
-        )
-    if (
-        len(names) > _MOST_SERIES
-        or len({(series.first_steps[n], series.last_step(n)) for n in names}) > 1
-    ):
-        raise ValueError(
-            f"choose up to {_MOST_SERIES} series that span the same times, with --column"
-        )
+    names = _select_series(series, columns)
     if not 0 < false_alarms < 1:
         raise ValueError(f"false_alarms must be between 0 and 1, got {false_alarms}")
-    values, lags = np.stack([series.values[name] for name in names], 1), whole_number("lags", lags)
-    least = 16 * lags
-    window = (
-        max(min(len(values) // 20, 500), 60, least)
-        if window is None
-        else whole_number("window", window, least)
-    )
-    window -= window % _HOPS
-    if len(values) < 2 * window:
-        raise ValueError(
-            f"the series is too short: it has {len(values)} rows, and a window of {window} needs "
-            f"{2 * window}"
-        )
+    values = np.stack([series.values[name] for name in names], 1)
+    lags = check_integer("lags", lags)
+    window = _choose_window(window, len(values), lags)
 
     with torch.no_grad(), torch.random.fork_rng([]):
         regression = _Regression(values, lags)
         changes, threshold = _find_changes(regression, window, false_alarms)
-        labels, members = _label(regression, [0, *changes, len(values)], window, threshold)
+        labels, members = _label_segments(regression, [0, *changes, len(values)], window, threshold)
         formulas = [
-            {name: _formula(values[:, n], rows, lags) for n, name in enumerate(names)}
+            {name: _find_formula(values[:, n], rows, lags) for n, name in enumerate(names)}
             for rows in members
         ]
+    # A change between two segments of one concept was a false alarm.
     real = [n for n, (before, after) in enumerate(pairwise(labels)) if before != after]
-    return Drift(
-        [changes[n] for n in real], [labels[0], *(labels[n + 1] for n in real)], formulas, window
-    )
+    concepts = [labels[0], *(labels[n + 1] for n in real)]
+    return Drift([changes[n] for n in real], concepts, formulas, window)

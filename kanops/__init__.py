@@ -6,10 +6,10 @@ import pkgutil
 # packages that the install maps under it. Look in the installed copy too.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from kanops import interpret
+from kanops import interpret, moved
 from kanops.backends import FallbackWarning, backend
 from kanops.conversion import accelerate, convert
-from kanops.interpret.fitting import fit
+from kanops.conversion.replace import replace_linear
 from kanops.nn.convolution import KANConv1d, KANConv2d, KANConv3d
 from kanops.nn.fourier import FourierKANLinear
 from kanops.nn.mixture import MixtureOfKAN, balance_loss
@@ -18,7 +18,9 @@ from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinea
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
-from kanops.surgery import replace_linear
+from kanops.training.fit import fit
+
+moved.keep_old_paths()
 
 __version__ = "0.2.0"
 

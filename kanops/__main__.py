@@ -1,23 +1,8 @@
-"""The `kanops` command. `kanops doctor` works without the forecast extra."""
+"""Lets `python -m kanops` run the command."""
 
-import argparse
 import sys
 
-from kanops import doctor
-
-
-def main() -> int:
-    if sys.argv[1:2] == ["doctor"]:
-        parser = argparse.ArgumentParser("kanops doctor", description=doctor.doctor.__doc__)
-        doctor.add_arguments(parser)
-        return doctor.doctor(parser.parse_args(sys.argv[2:]))
-    try:
-        from kanops.forecast.command import cli
-    except ModuleNotFoundError as error:
-        print(f"kanops: {error}", file=sys.stderr)
-        return 2
-    return cli.main()
-
+from kanops.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,24 +1,12 @@
 """How a layer describes its edge functions to the operations and the back ends."""
 
 from collections.abc import Callable, Mapping
-from typing import Final, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from kanops.bases import Basis
 
-class Kind:
-    """The families of bases. Mirrors csrc/common/layer.h."""
-
-    SPLINE: Final = 0
-    POLYNOMIAL: Final = 1
-    FOURIER: Final = 2
-    RBF: Final = 3
-    WAVELET: Final = 4
-
-
-KIND_NAMES = ("spline", "polynomial", "fourier", "rbf", "wavelet")
-WAVELETS = ("mexican_hat", "morlet", "dog", "meyer", "shannon")
-MAX_SPLINE_ORDER = 5
 MAX_DERIVATIVE = 24  # kMaxDerivative in csrc/common/layer.h
 
 
@@ -28,19 +16,13 @@ class Edges(NamedTuple):
         y[o] = bias[o] + sum_i base[o, i] SiLU(x[i]) + scale[o, i] sum_m weight[o, i, m] B_m(x[i])
         y[o] = bias[o] + sum_i weight[o, i] psi((x[i] - shift[o, i]) / scale[o, i])    (wavelets)
 
-    | kind       | variant              | table                                     |
-    |------------|----------------------|-------------------------------------------|
-    | spline     | the order            | (I, B + order + 1) knots                  |
-    | polynomial | 1 to apply tanh      | (B, 3) coefficients of the recurrence     |
-    | fourier    | 0                    | (B / 2,) frequencies                      |
-    | rbf        | 0                    | (B, 2) centres and inverse widths         |
-    | wavelet    | an index in WAVELETS | none                                      |
+    kanops/bases.py says what `variant` and `table` are for each basis. In a grouped layer the
+    parameters and the knots have one more leading dimension. Other tables may have it too.
 
-    In a grouped layer the parameters and the knots have one more leading dimension. Other
-    tables may have it too.
+    The methods stand in for slicing and `_replace`, which torch 2.7's compiler cannot trace.
     """
 
-    kind: int
+    basis: Basis
     variant: int
     weight: Tensor
     scale: Tensor | None = None
@@ -49,26 +31,32 @@ class Edges(NamedTuple):
     bias: Tensor | None = None
     table: Tensor | None = None
 
-    def own_table(self) -> Tensor | None:
-        """A copy of any knots, to save beside a copy of the weights: `update_grid` moves both."""
-        return (
-            self.table.clone()
-            if self.kind == Kind.SPLINE and self.table is not None
-            else self.table
-        )
+    def shape(self) -> tuple[int, ...]:
+        """Returns ([groups,] outputs, inputs)."""
+        shape = tuple(self.weight.shape)
+        return shape[:-1] if self.basis.has_features else shape
 
-    def tensors(self) -> list[Tensor | None]:
-        """As self[2:], which torch 2.7's compiler cannot trace."""
-        return [self.weight, self.scale, self.shift, self.base, self.bias, self.table]
+    def parameters(self) -> tuple[Tensor | None, ...]:
+        """Returns the tensors that have gradients, in the order of `ByParameter`."""
+        return (self.weight, self.scale, self.shift, self.base, self.bias)
 
-    def replaced(self, **changed: Tensor | None) -> "Edges":
-        """As `_replace`, which torch 2.7's compiler cannot trace."""
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return (self.weight, self.scale, self.shift, self.base, self.bias, self.table)
+
+    def table_snapshot(self) -> Tensor | None:
+        """Copies any knots, to save beside a copy of the weights: `update_grid` moves both."""
+        if self.basis.has_knots and self.table is not None:
+            return self.table.clone()
+        return self.table
+
+    def replace(self, **changed: Tensor | None) -> "Edges":
         kept = dict(zip(TENSOR_FIELDS, self.tensors(), strict=True))
-        return Edges(self.kind, self.variant, **{**kept, **changed})  # type: ignore[arg-type]
+        return Edges(self.basis, self.variant, **{**kept, **changed})  # type: ignore[arg-type]
 
-    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
+    def map(self, convert: Callable[[Tensor], Tensor]) -> "Edges":
+        """Returns these edges with `convert` applied to each tensor."""
         tensors = [t if t is None else convert(t) for t in self.tensors()]
-        return Edges(self.kind, self.variant, *tensors)  # type: ignore[arg-type]
+        return Edges(self.basis, self.variant, *tensors)  # type: ignore[arg-type]
 
 
 TENSOR_FIELDS = Edges._fields[2:]
@@ -87,6 +75,9 @@ class ByParameter(NamedTuple, Generic[T]):
     shift: T
     base: T
     bias: T
+
+
+NO_PARAMETERS = ByParameter(False, False, False, False, False)
 
 
 class ByOperand(NamedTuple, Generic[T]):

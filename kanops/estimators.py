@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kanops.interpret.fitting import fit
 from kanops.nn.network import KAN, Width
+from kanops.training.fit import fit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -23,6 +23,9 @@ except ImportError as error:
 
 __all__ = ["KANClassifier", "KANRegressor"]
 
+_GRID_EVENNESS = 0.5  # Knots at pure quantiles crowd where a column has ties.
+_PATIENCE = 4  # It is half of `fit`'s, since a search over settings fits many times.
+
 
 class _Estimator(BaseEstimator):
     def __init__(
@@ -35,41 +38,42 @@ class _Estimator(BaseEstimator):
         validation: float = 0.15,
         random_state: Any = None,
     ) -> None:
-        self.hidden, self.grid_size, self.steps, self.optimizer = (
-            hidden,
-            grid_size,
-            steps,
-            optimizer,
-        )
-        self.sparsity, self.validation, self.random_state = sparsity, validation, random_state
+        self.hidden = hidden
+        self.grid_size = grid_size
+        self.steps = steps
+        self.optimizer = optimizer
+        self.sparsity = sparsity
+        self.validation = validation
+        self.random_state = random_state
 
     def _train(self, x: np.ndarray, y: np.ndarray, outputs: int, loss: str) -> Self:
         seed = int(check_random_state(self.random_state).randint(2**31))
         with torch.random.fork_rng([]):
             torch.manual_seed(seed)
             widths = [x.shape[1], *self.hidden, outputs]
-            self.model_ = KAN(widths, self.grid_size, grid_eps=0.5, bias=True, dtype=torch.float64)
-        options = {
-            name: getattr(self, name) for name in ("steps", "optimizer", "sparsity", "validation")
-        }
+            self.model_ = KAN(
+                widths, self.grid_size, grid_eps=_GRID_EVENNESS, bias=True, dtype=torch.float64
+            )
         self.history_ = fit(
             self.model_,
             x.copy(),
             y.copy(),
             loss=loss,
-            patience=4,
+            steps=self.steps,
+            optimizer=self.optimizer,
+            sparsity=self.sparsity,
+            validation=self.validation,
+            patience=_PATIENCE,
             seed=seed,
             progress=False,
-            **options,
         )
         return self
 
     @torch.no_grad()
     def _outputs(self, x: Any) -> Tensor:
         check_is_fitted(self)
-        return self.model_(
-            torch.tensor(validate_data(self, x, reset=False, dtype=np.float64).copy())
-        )
+        x = validate_data(self, x, reset=False, dtype=np.float64)
+        return self.model_(torch.tensor(x.copy()))
 
 
 class KANRegressor(RegressorMixin, _Estimator):
@@ -83,6 +87,13 @@ class KANRegressor(RegressorMixin, _Estimator):
         sparsity: The weight of the sparsity penalty.
         validation: The share of rows held out for early stopping.
         random_state: Seeds the weights and the split.
+
+    Examples:
+        >>> from kanops.estimators import KANRegressor
+        >>> x = torch.rand(200, 2).numpy()
+        >>> y = x[:, 0] ** 2 + x[:, 1]
+        >>> KANRegressor(random_state=0).fit(x, y).score(x, y) > 0.99
+        True
     """
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -96,7 +107,15 @@ class KANRegressor(RegressorMixin, _Estimator):
 
 
 class KANClassifier(ClassifierMixin, _Estimator):
-    """A spline KAN with a logit for each class, and `KANRegressor`'s arguments."""
+    """A spline KAN with a logit for each class, and `KANRegressor`'s arguments.
+
+    Examples:
+        >>> from kanops.estimators import KANClassifier
+        >>> x = torch.rand(200, 2).numpy()
+        >>> y = x[:, 0] > x[:, 1]
+        >>> KANClassifier(random_state=0).fit(x, y).score(x, y) > 0.9
+        True
+    """
 
     def fit(self, X: Any, y: Any) -> Self:
         """Trains on (rows, features) X, an array or a data frame, and (rows,) labels."""

@@ -62,7 +62,7 @@ def _traced_for_export() -> bool:
     return bool(_find("torch._dynamo.symbolic_convert.InstructionTranslator").current_tx().export)
 
 
-# What `assume_constant_result` does, without the seconds that importing the compiler takes.
+# This is what `assume_constant_result` does, without the seconds that importing the compiler takes.
 vars(_traced_for_export)["_dynamo_marked_constant"] = True
 
 
@@ -110,7 +110,7 @@ def gradient_is_used(node: object) -> bool:
         return True
     try:
         return _will_run(node)
-    except RuntimeError:  # its way to say that autograd.grad was asked for this leaf
+    except RuntimeError:  # This is its way to say that autograd.grad was asked for this leaf.
         _pass.asked_for_a_leaf = _current_pass()
         return True
 
@@ -124,14 +124,11 @@ def teach_flop_counters(formulas: dict[Any, Callable[..., int]]) -> None:
 
 
 def has_hooks(module: nn.Module) -> bool:
-    """Any that a call on plain rows would notice."""
-    before = module._forward_pre_hooks.values()
-    return bool(
-        module._forward_hooks
-        or (before and not all(hasattr(hook, "leaves_rows_alone") for hook in before))
-        or module._backward_hooks
-        or module._backward_pre_hooks
-    )
+    """Whether it has any hook that a call on plain rows would notice."""
+    if module._forward_hooks or module._backward_hooks or module._backward_pre_hooks:
+        return True
+    pre_hooks = module._forward_pre_hooks.values()
+    return bool(pre_hooks) and not all(hasattr(hook, "leaves_rows_alone") for hook in pre_hooks)
 
 
 def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
@@ -153,19 +150,24 @@ def is_batch_norm(module: nn.Module) -> bool:
     return isinstance(module, nn.modules.batchnorm._BatchNorm)
 
 
-def members(module: nn.Module, names: tuple[str, ...]) -> list[Any]:
-    """Parameters and buffers by name, in a fifth of the time that `getattr` takes."""
+def get_tensors(module: nn.Module, names: tuple[str, ...]) -> list[Any]:
+    """Returns parameters and buffers by name, in a fifth of the time that `getattr` takes."""
     parameters, buffers = module._parameters, module._buffers
-    return [
-        parameters[n] if n in parameters else buffers[n] if n in buffers else getattr(module, n)
-        for n in names
-    ]
+    found: list[Any] = []
+    for name in names:
+        if name in parameters:
+            found.append(parameters[name])
+        elif name in buffers:
+            found.append(buffers[name])
+        else:
+            found.append(getattr(module, name))
+    return found
 
 
-def buffer(module: nn.Module, name: str) -> Tensor | None:
+def get_buffer(module: nn.Module, name: str) -> Tensor | None:
     return module._buffers.get(name)
 
 
-def child(module: nn.Module, name: str) -> nn.Module | None:
-    """Likewise a submodule."""
+def get_child(module: nn.Module, name: str) -> nn.Module | None:
+    """Returns a submodule, as quickly as `get_tensors` does a tensor."""
     return module._modules[name] if name in module._modules else getattr(module, name)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kanops.models.base import ForecastModel, in_groups
+from kanops.models.base import ForecastModel, apply_in_groups
 from kanops.models.revin import RevIN
-from kanops.models.signal import find_periods, moving_average_matrix
+from kanops.models.signal import TREND_WIDTH, find_periods, moving_average_matrix
 
 
 class SeasonalNaive(ForecastModel):
@@ -53,8 +53,11 @@ class DLinear(ForecastModel):
 
     def __init__(self, lookback: int, horizon: int, channels: int) -> None:
         super().__init__(lookback, horizon, channels)
-        self.register_buffer("smoother", moving_average_matrix(lookback, min(25, lookback)))
-        self.trend, self.seasonal = nn.Linear(lookback, horizon), nn.Linear(lookback, horizon)
+        self.register_buffer(
+            "smoother", moving_average_matrix(lookback, min(TREND_WIDTH, lookback))
+        )
+        self.trend = nn.Linear(lookback, horizon)
+        self.seasonal = nn.Linear(lookback, horizon)
         for linear in (self.trend, self.seasonal):
             nn.init.constant_(linear.weight, 1 / lookback)
 
@@ -79,7 +82,7 @@ class MLP(ForecastModel):
         )
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        return {"MLP": in_groups(self.layers, x, self.group)}
+        return {"MLP": apply_in_groups(self.layers, x, self.group)}
 
 
 class RNN(ForecastModel):

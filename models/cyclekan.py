@@ -14,12 +14,21 @@ from kanops.models.signal import find_periods
 from kanops.nn.mixture import MixtureOfKAN
 from kanops.nn.polynomial import ChebyKANLinear
 
-_HARMONICS = 24
-_EMBEDDING = 8
-_MIXED_POINTS = 16
+# These fix the shapes of the weights, so saved models rely on them.
+_HARMONICS = 24  # They draw any hourly shape of a day, and the outline of a longer cycle.
+_EMBEDDING = 8  # So many learned numbers tell the correction which channel it has.
+_MIXED_POINTS = 16  # The other channels' windows are pooled to at most so many values.
 _MIXING_RANK = 16
 _DEGREE = 3
-_LONG_SERIES = 20_000
+_FEATURE_GAIN = 0.5  # It keeps the extra features where tanh is not yet flat.
+
+_LONG_SERIES = 20_000  # With so many rows, the correction needs no shrinking.
+_BALANCE_WEIGHT = 0.01
+
+# The linear part starts at a ridge regression. Windows above this quantile of size count for less.
+_WILD_QUANTILE = 0.98
+_LEAST_RIDGE = 1e-3  # This is a share of the inputs' mean square. Few rows add to it.
+_EM_ROUNDS = 4
 
 
 class Cycle(nn.Module):
@@ -36,19 +45,18 @@ class Cycle(nn.Module):
         self.amplitudes = nn.Parameter(torch.zeros(channels, len(self.waves)))
 
     def forward(self, start: Tensor, length: int) -> Tensor:
-        """(batch, channels, length) values from the steps in `start` on."""
+        """Returns (batch, channels, length) values from the steps in `start` on."""
         repeated = (self.amplitudes @ self.waves).repeat(1, length // self.period + 2)
         steps = (start % self.period).unsqueeze(1) + torch.arange(length, device=start.device)
         return repeated.index_select(1, steps.flatten()).unflatten(1, steps.shape).transpose(0, 1)
 
     def phase(self, start: Tensor) -> Tensor:
-        """(batch, 2): the cosine and sine of the place in the cycle."""
+        """Returns (batch, 2): the cosine and sine of the place in the cycle."""
         return self.waves[:2, start % self.period].T
 
     def fit(self, windows: Tensor, start: Tensor) -> None:
-        steps = (
-            start.unsqueeze(1) + torch.arange(windows.shape[-1], device=start.device)
-        ).flatten() % self.period
+        steps = start.unsqueeze(1) + torch.arange(windows.shape[-1], device=start.device)
+        steps = steps.flatten() % self.period
         sums = windows.new_zeros(windows.shape[1], self.period)
         sums.index_add_(1, steps, windows.transpose(0, 1).flatten(1))
         shape = sums / torch.bincount(steps, minlength=self.period).clamp(min=1)
@@ -76,6 +84,11 @@ class CycleKAN(ForecastModel):
         see_level: Whether it sees the window's level.
         shrinkage: The weight of the penalty on its size.
         correction: "kan", "mlp" (with as many parameters) or "none".
+
+    Examples:
+        >>> from kanops.models import CycleKAN
+        >>> CycleKAN(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     pooling: Tensor
@@ -102,23 +115,26 @@ class CycleKAN(ForecastModel):
         self.revin = RevIN(channels, affine=False)
         self.cycles = nn.ModuleList(Cycle(period, channels) for period in periods)
         self.linear = nn.Linear(lookback, horizon, bias=False)
-        self.see_level, self.shrinkage = see_level, shrinkage
+        self.see_level = see_level
+        self.shrinkage = shrinkage
         self._size_of_correction: Tensor | None = None
         self.correction: nn.Module | None = None
         self.mixing: nn.Module | None = None
         if correction == "none":
             return
-        self.embedding = nn.Parameter(0.5 * torch.randn(channels, _EMBEDDING))
-        features = lookback + 1 + see_level + _EMBEDDING + 2 * len(periods)
+        self.embedding = nn.Parameter(_FEATURE_GAIN * torch.randn(channels, _EMBEDDING))
+        features = lookback + 1 + _EMBEDDING + 2 * len(periods)  # The one is the window's scale.
+        if see_level:
+            features += 1
         if mix_channels and channels > 1:
             rank = min(channels, _MIXING_RANK)
             self.mixing = nn.Sequential(
-                nn.Linear(channels, rank, False), nn.Linear(rank, channels, False)
+                nn.Linear(channels, rank, bias=False), nn.Linear(rank, channels, bias=False)
             )
             self.register_buffer("pooling", _recent_first_pooling(lookback))
             features += self.pooling.shape[1]
-        self.correction = _correction(correction, features, hidden, horizon, experts, dropout)
-        self.balance_weight = 0.01 if experts > 1 else 0.0
+        self.correction = _build_correction(correction, features, hidden, horizon, experts, dropout)
+        self.balance_weight = _BALANCE_WEIGHT if experts > 1 else 0.0
 
     @classmethod
     def settings_from(cls, series: Tensor, lookback: int) -> dict[str, Any]:
@@ -130,7 +146,7 @@ class CycleKAN(ForecastModel):
         return [cycle for cycle in self.cycles if isinstance(cycle, Cycle)]
 
     def _cycle_sum(self, x: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The cycles over the look-back and over the horizon."""
+        """Returns the cycles over the look-back and over the horizon."""
         length = self.lookback + self.horizon
         if start is None and len(self.cycles):
             raise ValueError("a CycleKAN with periods needs start, the step number of each window")
@@ -139,8 +155,8 @@ class CycleKAN(ForecastModel):
 
     @torch.no_grad()
     def initialize(self, x: Tensor, y: Tensor, start: Tensor) -> None:
-        """Cycles from the mean of each phase, then ridge regression in the data's own units."""
-        values, level, scale = self.revin(self._rows(x))
+        """Sets the cycles to each phase's mean, and the linear part by ridge regression."""
+        values, level, scale = self.revin(self._to_time_last(x))
         targets = y.mT - level
         for cycle in self._cycles():
             cycle.fit(values, start)
@@ -148,11 +164,16 @@ class CycleKAN(ForecastModel):
             values = values - shape[..., : self.lookback]
             targets = targets - scale * shape[..., self.lookback :]
         inputs, targets = (part.flatten(0, 1).double() for part in (scale * values, targets))
-        self.linear.weight.copy_(_ridge(inputs, targets).T)
+        self.linear.weight.copy_(_solve_ridge(inputs, targets).T)
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
-        names = [*self._lags(), "window scale", *(f"series code {n}" for n in range(_EMBEDDING))]
-        names += ["window level"] * self.see_level
+        names = [
+            *self._lag_names(),
+            "window scale",
+            *(f"series code {n}" for n in range(_EMBEDDING)),
+        ]
+        if self.see_level:
+            names.append("window level")
         names += [f"{f} of cycle {c.period}" for c in self._cycles() for f in ("cos", "sin")]
         if self.mixing is not None:
             names += [f"other series, stretch {n}" for n in range(self.pooling.shape[1])]
@@ -166,9 +187,9 @@ class CycleKAN(ForecastModel):
         if len(self.cycles):
             parts["cycles"] = scale * future
         if self.correction is not None:
-            features = [rest, 0.5 * scale.log(), self.embedding.expand(len(x), -1, -1)]
+            features = [rest, _FEATURE_GAIN * scale.log(), self.embedding.expand(len(x), -1, -1)]
             if self.see_level:
-                features.append(0.5 * level)
+                features.append(_FEATURE_GAIN * level)
             for cycle in self._cycles():
                 assert start is not None
                 features.append(cycle.phase(start).unsqueeze(1).expand(-1, self.channels, -1))
@@ -188,8 +209,8 @@ class CycleKAN(ForecastModel):
         return super().__getstate__() | {"_size_of_correction": None}
 
 
-def _ridge(inputs: Tensor, targets: Tensor) -> Tensor:
-    """Least squares, in which NaN targets take no part."""
+def _solve_ridge(inputs: Tensor, targets: Tensor) -> Tensor:
+    """Solves least squares, in which NaN targets take no part."""
     known = ~targets.isnan()
     if not known.all():
         useful = known.any(1)
@@ -197,35 +218,38 @@ def _ridge(inputs: Tensor, targets: Tensor) -> Tensor:
     # A few wild windows would otherwise own the squared error.
     energy = inputs.norm(dim=1).square() + targets.norm(dim=1).square()
     size = energy / (inputs.shape[1] + targets.shape[1]) + 1e-12
-    weighted = inputs * (size.quantile(0.98) / size).clamp(max=1).unsqueeze(1)
+    weighted = inputs * (size.quantile(_WILD_QUANTILE) / size).clamp(max=1).unsqueeze(1)
     gram = weighted.T @ inputs
-    gram.diagonal().add_(gram.diagonal().mean() * (1e-3 + len(gram) / len(inputs)) + 1e-9)
+    gram.diagonal().add_(gram.diagonal().mean() * (_LEAST_RIDGE + len(gram) / len(inputs)) + 1e-9)
     solution = torch.linalg.solve(gram, weighted.T @ targets)
-    for _ in range(0 if known.all() else 4):  # EM: an unknown target is the fit's own value
-        solution = torch.linalg.solve(
-            gram, weighted.T @ torch.where(known, targets, inputs @ solution)
-        )
+    if known.all():
+        return solution
+    for _ in range(_EM_ROUNDS):  # An unknown target is taken to be the fit's own value.
+        completed = torch.where(known, targets, inputs @ solution)
+        solution = torch.linalg.solve(gram, weighted.T @ completed)
     return solution
 
 
 def _recent_first_pooling(lookback: int) -> Tensor:
-    """Means over stretches of the window that grow longer into the past."""
+    """Returns a matrix of means over stretches of the window that grow longer into the past."""
     ages = torch.arange(lookback, 0, -1).log() / math.log(lookback + 1)
     members = functional.one_hot((ages * _MIXED_POINTS).long().unique(return_inverse=True)[1])
     return members / members.sum(0)
 
 
-def _correction(
+def _build_correction(
     kind: str, inputs: int, hidden: int, outputs: int, experts: int, dropout: float
 ) -> nn.Module:
     last: nn.Linear | ChebyKANLinear
     if kind == "mlp":
         width = round((_DEGREE + 1) * hidden * (experts * inputs + outputs) / (inputs + outputs))
-        first, last = nn.Sequential(nn.Linear(inputs, width), nn.GELU()), nn.Linear(width, outputs)
+        first = nn.Sequential(nn.Linear(inputs, width), nn.GELU())
+        last = nn.Linear(width, outputs)
     else:
         layers = [ChebyKANLinear(inputs, hidden, _DEGREE) for _ in range(experts)]
         mixed = layers[0] if experts == 1 else MixtureOfKAN(inputs, hidden, layers, top_k=2)
-        first, last = nn.Sequential(mixed), ChebyKANLinear(hidden, outputs, _DEGREE)
+        first = nn.Sequential(mixed)
+        last = ChebyKANLinear(hidden, outputs, _DEGREE)
     for parameter in last.parameters():
         nn.init.zeros_(parameter)
     return nn.Sequential(*first, nn.Dropout(dropout), last)

@@ -8,17 +8,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kanops.edges import Edges, Kind
+from kanops.bases import BASES, FOURIER, POLYNOMIAL, Basis
+from kanops.edges import Edges
 from kanops.models.base import ForecastModel
 from kanops.models.revin import RevIN
-from kanops.models.signal import moving_average_matrix, top_frequencies
-from kanops.models.time_formulas import TimeFormula, line_beside, seasonal_formula, trend_formula
+from kanops.models.signal import TREND_WIDTH, moving_average_matrix, top_frequencies
+from kanops.models.time_formulas import (
+    TimeFormula,
+    fit_line_beside_waves,
+    seasonal_formula,
+    trend_formula,
+)
 from kanops.nn.base import EdgeLayer
-from kanops.surgery import undisturbed
+from kanops.nn.inspection import inspecting
 
 TREND_DEGREE = 3
 SEASONAL_FREQUENCIES = 5
-PRUNING_THRESHOLD = 5e-4  # the paper's, on an edge's mean square coefficient
+PRUNING_THRESHOLD = 5e-4  # This is the paper's, on an edge's mean square coefficient.
+
+_TIMES_X = (1.0, 0.0, 0.0)  # With this recurrence, the terms are x, x^2, ...
+_INITIAL_NOISE = 0.1  # The injected edges, and the embedding's random part, start this small.
+_SPARSE_GAIN = 0.5  # A sparse edge starts with both SiLU(x) and x, so its gain starts halved.
 
 
 class TaylorEdges(EdgeLayer):
@@ -32,23 +42,25 @@ class TaylorEdges(EdgeLayer):
     def __init__(
         self, inputs: int, outputs: int, groups: int | None = None, sparse: bool = False
     ) -> None:
-        super().__init__(inputs, outputs, True, groups, None, None)
+        super().__init__(inputs, outputs, bias=True, groups=groups, device=None, dtype=None)
         self.sparse = sparse
         self.gain = nn.Parameter(torch.randn(self.edge_shape) / math.sqrt(inputs))
         self.weight = nn.Parameter(torch.zeros(*self.edge_shape, 2))
-        self.register_buffer("powers", torch.tensor([[1.0, 0, 0]] * 2))
+        self.register_buffer("powers", torch.tensor([_TIMES_X] * 2))
         if sparse:
-            self.gain.data.mul_(0.5)
+            self.gain.data.mul_(_SPARSE_GAIN)
             self.weight.data[..., 0] = 1
 
     def _all_edges(self) -> Edges:
         gain = self.gain
-        return Edges(Kind.POLYNOMIAL, 0, self.weight, gain, None, gain, self.bias, self.powers)
+        return Edges(
+            POLYNOMIAL, 0, self.weight, scale=gain, base=gain, bias=self.bias, table=self.powers
+        )
 
     def _coefficient_norms(self) -> Tensor:
         if not self.sparse:
             return super()._coefficient_norms()
-        return self._masked(self.gain).square() * (1 + self.weight.square().sum(-1)) / 3
+        return self._apply_mask(self.gain).square() * (1 + self.weight.square().sum(-1)) / 3
 
 
 class InjectedEdges(EdgeLayer):
@@ -60,22 +72,27 @@ class InjectedEdges(EdgeLayer):
     formula_of: Tensor
     sparse = False
 
-    def __init__(self, inputs: int, kind: int, table: Tensor, sparse: bool = False) -> None:
-        super().__init__(inputs, len(table), True, None, None, None)
-        self.kind, self.sparse = kind, sparse
-        terms = 2 if kind == Kind.FOURIER else 1
-        self.weight = nn.Parameter(0.1 * torch.randn(*self.edge_shape, terms) / math.sqrt(inputs))
+    def __init__(self, inputs: int, basis: Basis, table: Tensor, sparse: bool = False) -> None:
+        super().__init__(inputs, len(table), bias=True, groups=None, device=None, dtype=None)
+        self.kind = basis.kind
+        self.sparse = sparse
+        terms = 2 if basis is FOURIER else 1  # A frequency has a cosine and a sine.
+        self.weight = nn.Parameter(
+            _INITIAL_NOISE * torch.randn(*self.edge_shape, terms) / math.sqrt(inputs)
+        )
         self.register_buffer("table", table)
         self.register_buffer("formula_of", torch.eye(len(table)))
 
     def _all_edges(self) -> Edges:
         weight = (self.formula_of[:, None, :, None] * self.weight.unsqueeze(2)).flatten(2)
-        return Edges(self.kind, 0, weight, bias=self.bias, table=self.table)
+        return Edges(BASES[self.kind], 0, weight, bias=self.bias, table=self.table)
 
     def _coefficient_norms(self) -> Tensor:
         if not self.sparse:
             return super()._coefficient_norms()
-        return self._masked(self.weight.new_ones(self.edge_shape))  # the paper never prunes these
+        return self._apply_mask(
+            self.weight.new_ones(self.edge_shape)
+        )  # The paper never prunes these.
 
 
 class PriorGuidedKAN(nn.Module):
@@ -89,7 +106,7 @@ class PriorGuidedKAN(nn.Module):
         self.second = TaylorEdges(self.first.out_features + fixed, length, sparse=sparse)
 
     def links(self) -> list[tuple[EdgeLayer, EdgeLayer, int]]:
-        """For kanops.interpret: which layer feeds which, from which of its inputs on."""
+        """Tells kanops.interpret which layer feeds which, from which of its inputs on."""
         if self.injected is None:
             return [(self.first, self.second, 0)]
         return [
@@ -105,7 +122,8 @@ class PriorGuidedKAN(nn.Module):
 class _OnPatches(nn.Module):
     def __init__(self, length: int, patch: int, stride: int) -> None:
         super().__init__()
-        self.patch, self.stride = min(patch, length), stride
+        self.patch = min(patch, length)
+        self.stride = stride
         self.count = (length - self.patch) // stride + 2
         self.embed = nn.Linear(self.patch, 1, bias=False)
 
@@ -122,7 +140,8 @@ class TimeFrequencyKAN(_OnPatches):
 
     def __init__(self, length: int, patch: int, stride: int, sparse: bool = False) -> None:
         super().__init__(length, patch, stride)
-        patches, frequencies = self.count, self.count // 2 + 1
+        patches = self.count
+        frequencies = self.count // 2 + 1
         self.kan = TaylorEdges(frequencies, frequencies, patches, sparse)
         self.unpatch = nn.Linear(patches, length)
         # The real part of F[k] exp(2 pi i k p / P) is linear in the patches: one matrix does both.
@@ -177,6 +196,11 @@ class ITFKAN(ForecastModel):
         inject: True, False, or only "trend" or "seasonal".
         time_frequency: True, False, or "frequency" for the paper's FreqKAN.
         sparse: See above.
+
+    Examples:
+        >>> from kanops.models import ITFKAN
+        >>> ITFKAN(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     smoother: Tensor
@@ -203,29 +227,25 @@ class ITFKAN(ForecastModel):
             raise ValueError(
                 f'time_frequency must be true, false or "frequency"; got {time_frequency!r}'
             )
-        self.sparsity_weight, self.sparse, self.frequencies = (
-            sparsity_weight,
-            sparse,
-            list(frequencies),
-        )
+        self.sparsity_weight = sparsity_weight
+        self.sparse = sparse
+        self.frequencies = list(frequencies)
         self.revin = RevIN(channels)
         self.embedding = nn.Parameter(
-            torch.linspace(1, -1, width).unsqueeze(1) + 0.1 * torch.randn(width, 1)
+            torch.linspace(1, -1, width).unsqueeze(1) + _INITIAL_NOISE * torch.randn(width, 1)
         )
         self.embedding_bias = nn.Parameter(torch.empty(width, 1).uniform_(-0.5, 0.5))
-        self.register_buffer("smoother", moving_average_matrix(lookback, min(25, lookback)))
-        cycles = torch.tensor(frequencies, dtype=torch.get_default_dtype())
-        formulas = {
-            "trend": (Kind.POLYNOMIAL, torch.tensor([[1.0, 0, 0]] * TREND_DEGREE)),
-            "seasonal": (
-                Kind.FOURIER,
-                cycles * (math.pi / 4 if sparse else 2 * math.pi / lookback),
-            ),
-        }
-        trend, seasonal = (
-            InjectedEdges(lookback, *formula, sparse) if inject in (True, name) else None
-            for name, formula in formulas.items()
+        self.register_buffer(
+            "smoother", moving_average_matrix(lookback, min(TREND_WIDTH, lookback))
         )
+        cycles = torch.tensor(frequencies, dtype=torch.get_default_dtype())
+        trend = seasonal = None
+        if inject in (True, "trend"):
+            powers = torch.tensor([_TIMES_X] * TREND_DEGREE)
+            trend = InjectedEdges(lookback, POLYNOMIAL, powers, sparse)
+        if inject in (True, "seasonal"):
+            angle = math.pi / 4 if sparse else 2 * math.pi / lookback
+            seasonal = InjectedEdges(lookback, FOURIER, cycles * angle, sparse)
         self.trend_kan = PriorGuidedKAN(lookback, trend, sparse)
         self.seasonal_kan = PriorGuidedKAN(lookback, seasonal, sparse)
         module = FrequencyKAN if time_frequency == "frequency" else TimeFrequencyKAN
@@ -250,7 +270,7 @@ class ITFKAN(ForecastModel):
 
     @torch.no_grad()
     def formulas(self, x: Tensor) -> list[dict[str, TimeFormula]]:
-        """The trend and the seasonal part of a forecast, as equations 5 and 6 in the step t ahead.
+        """Returns a forecast's trend and seasonal part, as equations 5 and 6 in the step t ahead.
 
         Args:
             x: (batch, lookback, channels). The last window is used.
@@ -258,13 +278,13 @@ class ITFKAN(ForecastModel):
         Returns:
             For each channel, a "trend" and a "seasonal" formula. They print with their R².
         """
-        with undisturbed(self):
+        with inspecting(self):
             parts = {name: part[0].T.cpu() for name, part in self.parts(x[-1:]).items()}
         trends = parts.pop("level") + parts.pop("trend")
         others = torch.stack(list(parts.values())).sum(0)
         periods = [self.lookback / f for f in self.frequencies]
         # The moving average lags at the window's end, which leaves some slope in the other parts.
-        lines = [line_beside(rest, periods) for rest in others]
+        lines = [fit_line_beside_waves(rest, periods) for rest in others]
         return [
             {
                 "trend": trend_formula(trend + line, TREND_DEGREE),
@@ -275,7 +295,7 @@ class ITFKAN(ForecastModel):
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
         layers = (f"{kan}_kan.{n}" for kan in ("trend", "seasonal") for n in ("first", "injected"))
-        return dict.fromkeys(layers, self._lags()), []
+        return dict.fromkeys(layers, self._lag_names()), []
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)  # (batch, channels, lookback)

@@ -10,12 +10,20 @@ from kanops.models.base import ForecastModel
 from kanops.models.revin import Normalised, RevIN
 from kanops.nn.mixture import MixtureOfKAN
 from kanops.nn.polynomial import PolynomialLayer, TaylorKANLinear
-from kanops.reference.layer import basis
+from kanops.reference.layer import expand
 
-_REACH = 4.0  # in standard deviations
+_REACH = 4.0  # A block's output is softly held within so many standard deviations.
+_TAYLOR_DEGREE = 3  # This is the authors'.
+
+# Pre-sampling measures so many rows. An expert gets a third of its input's variance, as nn.Linear
+# does, and a degree's share falls steeply, since its tails are heavier than a sample shows.
+_SAMPLE_ROWS = 8192
+_VARIANCE_DIVISOR = 3
+_DEGREE_DECAY = 6
+_LEAST_VARIANCE = 1e-8  # A term that varies less is a constant.
 
 
-def _bounded(h: Tensor) -> Tensor:
+def _soft_clip(h: Tensor) -> Tensor:
     """Three stacked cubics would raise a lone spike to its 27th power."""
     return _REACH * torch.tanh(h / _REACH)
 
@@ -32,7 +40,7 @@ class MoKBlock(nn.Module):
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, h: Tensor) -> Tensor:
-        return self.dropout(_bounded(self.norm(self.skip(h) + self.mixture(h))))
+        return self.dropout(_soft_clip(self.norm(self.skip(h) + self.mixture(h))))
 
 
 class BareBlock(nn.Module):
@@ -43,7 +51,7 @@ class BareBlock(nn.Module):
         self.mixture = mixture
 
     def forward(self, h: Tensor) -> Tensor:
-        return _bounded(self.mixture(h))
+        return _soft_clip(self.mixture(h))
 
 
 class MMK(ForecastModel):
@@ -67,6 +75,11 @@ class MMK(ForecastModel):
         pre_sampling: Whether `initialize` draws the weights for the data.
         revin: False leaves the windows as they are.
         residual: False leaves only the mixture in each block.
+
+    Examples:
+        >>> from kanops.models import MMK
+        >>> MMK(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     def __init__(
@@ -84,14 +97,19 @@ class MMK(ForecastModel):
         residual: bool = True,
     ) -> None:
         super().__init__(lookback, horizon, channels)
-        self.balance_weight, self.pre_sampling = balance_weight, pre_sampling
+        self.balance_weight = balance_weight
+        self.pre_sampling = pre_sampling
 
         def mixture(inputs: int, outputs: int) -> MixtureOfKAN:
-            built = [TaylorKANLinear(inputs, outputs, 3) if e == "taylor" else e for e in experts]
+            built = [
+                TaylorKANLinear(inputs, outputs, _TAYLOR_DEGREE) if e == "taylor" else e
+                for e in experts
+            ]
             return MixtureOfKAN(inputs, outputs, built, min(top_k, len(built)))
 
         widths = [lookback, *hidden]
-        self.revin, block = RevIN(channels) if revin else None, MoKBlock if residual else BareBlock
+        self.revin = RevIN(channels) if revin else None
+        block = MoKBlock if residual else BareBlock
         self.blocks = nn.Sequential(*(block(mixture(*w), dropout) for w in pairwise(widths)))
         self.head = mixture(widths[-1], horizon)
 
@@ -100,8 +118,8 @@ class MMK(ForecastModel):
         """Pre-sampling: draws each layer's weights for the inputs that really reach it."""
         if not self.pre_sampling:
             return
-        h = self._window(self._rows(x)).values.flatten(0, 1)
-        h = h[:: len(h) // 8192 + 1]
+        h = self._window(self._to_time_last(x)).values.flatten(0, 1)
+        h = h[:: len(h) // _SAMPLE_ROWS + 1]
         for block in self.blocks.children():
             assert isinstance(block, MoKBlock | BareBlock)
             _pre_sample(block.mixture, h)
@@ -109,7 +127,7 @@ class MMK(ForecastModel):
                 h = block(h)
                 continue
             h = block.skip(h) + block.mixture(h)
-            h = _bounded((h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt())
+            h = _soft_clip((h - h.mean(0)) / (h.var(0, correction=0) + block.norm.eps).sqrt())
         _pre_sample(self.head, h)
 
     def _window(self, x: Tensor) -> Normalised:
@@ -118,7 +136,7 @@ class MMK(ForecastModel):
         return self.revin(x)
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
-        return {"blocks.0." if len(self.blocks) else "head": self._lags()}, ["head"]
+        return {"blocks.0." if len(self.blocks) else "head": self._lag_names()}, ["head"]
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self._window(x)  # (batch, channels, lookback)
@@ -128,13 +146,14 @@ class MMK(ForecastModel):
 
 
 def _pre_sample(mixture: MixtureOfKAN, x: Tensor) -> None:
-    """Gives each polynomial expert's output mean 0 and a third of the variance of x, as nn.Linear
-    has. Higher degrees get less of it, since their tails are heavier than a sample shows."""
+    """Gives each polynomial expert's output mean 0, and a fixed share of the variance of x."""
     for expert in mixture.experts:
         if isinstance(expert, PolynomialLayer):
-            variance, mean = torch.var_mean(basis(x, expert._edges()), 0, correction=0)
-            share = torch.arange(expert.degree + 1).to(x).clamp(min=1) ** -6
-            wanted = x.var(correction=0) / 3 * share / share[1:].sum() / expert.in_features
-            expert.weight.normal_().mul_(torch.where(variance > 1e-8, wanted / variance, 0).sqrt())
+            variance, mean = torch.var_mean(expand(x, expert._edges()), 0, correction=0)
+            share = torch.arange(expert.degree + 1).to(x).clamp(min=1) ** -_DEGREE_DECAY
+            total = x.var(correction=0) / _VARIANCE_DIVISOR
+            wanted = total * share / share[1:].sum() / expert.in_features
+            gain = torch.where(variance > _LEAST_VARIANCE, wanted / variance, 0).sqrt()
+            expert.weight.normal_().mul_(gain)
             if expert.bias is not None:
                 expert.bias.copy_(-(expert.weight * mean).sum((1, 2)))

@@ -23,6 +23,13 @@ class RevIN(nn.Module):
         channels: The series in a window.
         affine: Whether there is a learned map.
         eps: Added to the variance.
+
+    Examples:
+        >>> from kanops.models import RevIN
+        >>> x = 100 + torch.randn(5, 3, 24)
+        >>> values, level, scale = RevIN(3)(x)
+        >>> torch.allclose(level + scale * values, x)
+        True
     """
 
     def __init__(self, channels: int, affine: bool = True, eps: float = 1e-5) -> None:

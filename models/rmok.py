@@ -9,6 +9,10 @@ from kanops.models.revin import RevIN
 from kanops.nn.mixture import MixtureOfKAN
 from kanops.nn.wavelet import WaveletKANLinear
 
+# Starting near the window's mean beats starting from a random map of it.
+_INITIAL_GAIN = 0.1
+_INITIAL_NORM_GAIN = 0.3
+
 
 class RMoK(ForecastModel):
     """RevIN around one mixture of KAN experts. Each channel's window is one row for the gate.
@@ -26,6 +30,11 @@ class RMoK(ForecastModel):
         top_k: The experts that a row goes to.
         dropout: On the normalised window.
         balance_weight: Of the load-balancing loss.
+
+    Examples:
+        >>> from kanops.models import RMoK
+        >>> RMoK(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     def __init__(
@@ -45,19 +54,18 @@ class RMoK(ForecastModel):
         built = [self._wavelet_expert() if e == "wavelet" else e for e in experts]
         top_k = len(experts) if top_k is None else top_k
         self.mixture = MixtureOfKAN(lookback, horizon, built, top_k, noisy=top_k < len(experts))
-        # Starting from the window's mean beats starting from a random map of it.
         for expert in self.mixture.experts:
             if not isinstance(expert, WaveletKANLinear) and hasattr(expert, "weight"):
-                expert.get_parameter("weight").data.mul_(0.1)
+                expert.get_parameter("weight").data.mul_(_INITIAL_GAIN)
 
     def _wavelet_expert(self) -> nn.Module:
         expert = WaveletKANLinear(self.lookback, self.horizon, batch_norm=True)
         assert expert.norm is not None
-        nn.init.constant_(expert.norm.weight, 0.3)
+        nn.init.constant_(expert.norm.weight, _INITIAL_NORM_GAIN)
         return expert
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
-        return {"mixture": self._lags()}, ["mixture"]
+        return {"mixture": self._lag_names()}, ["mixture"]
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         window = self.revin(x)  # (batch, channels, lookback)

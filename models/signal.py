@@ -4,26 +4,42 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_LONGEST_PERIOD = 2100  # a week of 5-minute steps
-_LEAST_GAIN = 0.002  # the share of unseen variance that a cycle must explain
+TREND_WIDTH = 25  # This is the moving average of Autoformer and DLinear.
+_SPECTRUM_WINDOWS = 1024  # The mean spectrum is taken over about so many.
+
+# The search for cycles looks at so many recent steps of so many channels.
+_SEARCHED_STEPS = 40_000
+_SEARCHED_CHANNELS = 32
+_LONGEST_PERIOD = 2100  # This covers a week of 5-minute steps.
+_LEAST_CYCLES = 3
+_LARGEST_STEP = 4  # Clipping at so many mean steps stops a few jumps from deciding the matter.
+# So many peaks of the autocorrelation are tried, with the neighbours and divisors of the highest.
+_PEAKS = 24
+_HIGHEST_PEAKS = 8
+
+_LEAST_GAIN = 0.002  # A cycle must explain this share of the unseen variance.
+# A multiple of a cycle explains as much as the cycle does, so the shortest with this share of the
+# best gain wins. A day needs only the second share to come before its week.
+_NEARLY_BEST = 0.75
+_DAY_OF_WEEK_SHARE = 0.25
 
 
 def moving_average_matrix(length: int, width: int) -> Tensor:
-    """x @ this is the centred moving average of x, with its ends repeated."""
+    """Returns the matrix M for which x @ M is the centred moving average, with ends repeated."""
     half = width // 2
     padded = functional.pad(torch.eye(length).unsqueeze(0), (half, half), mode="replicate")
     return functional.avg_pool1d(padded, 2 * half + 1, stride=1)[0]
 
 
 def top_frequencies(series: Tensor, lookback: int) -> list[int]:
-    """Cycles per window, by falling mean amplitude over windows of a (time, channels) series."""
-    windows = series.unfold(0, lookback, max(1, len(series) // 1024))
+    """Returns cycles per window, by falling mean amplitude in a (time, channels) series."""
+    windows = series.unfold(0, lookback, max(1, len(series) // _SPECTRUM_WINDOWS))
     amplitude = torch.fft.rfft(windows).abs().mean((0, 1))[1:]
     return (amplitude.argsort(descending=True, stable=True) + 1).tolist()
 
 
 def autocorrelation(x: Tensor) -> Tensor:
-    """Along the last dimension, at lags 1 to length - 1."""
+    """Works along the last dimension, at lags 1 to length - 1."""
     length = x.shape[-1]
     spectrum = torch.fft.rfft(x - x.mean(-1, keepdim=True), 2 * length)
     covariance = torch.fft.irfft(spectrum.real.square() + spectrum.imag.square())[..., :length]
@@ -35,7 +51,7 @@ def _fold(x: Tensor, period: int) -> Tensor:
 
 
 def _gain(x: Tensor, period: int) -> float:
-    """The share of variance that the mean shape of alternate cycles explains in the others.
+    """Returns the share of variance that the mean shape of alternate cycles explains in the others.
 
     Two standard errors are taken off, so noise gains nothing however many periods are tried.
     """
@@ -47,33 +63,45 @@ def _gain(x: Tensor, period: int) -> float:
     return float(gain / (x.square().mean() + 1e-12))
 
 
+def _candidate_periods(steps: Tensor, longest: int, found: list[int]) -> list[int]:
+    score = autocorrelation(steps).mean(0)[1:longest]  # It starts at lag 2.
+    peaks = (score.argsort(descending=True)[:_PEAKS] + 2).tolist()
+    candidates = set(peaks) | {7 * period for period in found}
+    for peak in peaks[:_HIGHEST_PEAKS]:
+        candidates |= {peak // parts + shift for parts in (1, 2, 3) for shift in (-1, 0, 1)}
+        candidates |= {divisor for divisor in range(2, peak) if peak % divisor == 0}
+    return sorted(period for period in candidates - set(found) if 2 <= period <= longest)
+
+
+def _choose_period(gains: dict[int, float]) -> int:
+    """The periods are in rising order."""
+    best = max(gains.values())
+    period = next(p for p, gain in gains.items() if gain >= _NEARLY_BEST * best)
+    for day, gain in gains.items():
+        if period % day == 0 and 7 * day <= period and gain >= _DAY_OF_WEEK_SHARE * best:
+            return day
+    return period
+
+
 def find_periods(series: Tensor, most: int = 3) -> list[int]:
-    """The lengths of the cycles that keep their phase through a (time, channels) series."""
-    steps = series[-40_000:, :32].diff(dim=0).T.double()
-    longest = min(_LONGEST_PERIOD, steps.shape[1] // 3)
+    """Returns the lengths of the cycles that keep their phase through a (time, channels) series."""
+    # Differences have no trend.
+    steps = series[-_SEARCHED_STEPS:, :_SEARCHED_CHANNELS].diff(dim=0).T.double()
+    longest = min(_LONGEST_PERIOD, steps.shape[1] // _LEAST_CYCLES)
     if longest < 3:
         return []
-    # Differences have no trend. Clipping stops a few jumps from deciding the matter.
     steps = steps - steps.median(1, keepdim=True).values
-    steps = (steps / (steps.abs().mean(1, keepdim=True) + 1e-12)).clamp(-4, 4)
+    steps = steps / (steps.abs().mean(1, keepdim=True) + 1e-12)
+    steps = steps.clamp(-_LARGEST_STEP, _LARGEST_STEP)
     steps = steps - steps.mean(1, keepdim=True)
 
     periods: list[int] = []
     for _ in range(most):
-        score = autocorrelation(steps).mean(0)[1:longest]
-        peaks = (score.argsort(descending=True)[:24] + 2).tolist()
-        near = {p // d + e for p in peaks[:8] for d in (1, 2, 3) for e in (-1, 0, 1)}
-        near |= {d for p in peaks[:8] for d in range(2, p) if p % d == 0}
-        candidates = {*peaks, *near, *(7 * p for p in periods)} - set(periods)
-        gains = {p: _gain(steps, p) for p in sorted(candidates) if 2 <= p <= longest}
-        best = max(gains.values(), default=0)
-        if best < _LEAST_GAIN:
+        gains = {p: _gain(steps, p) for p in _candidate_periods(steps, longest, periods)}
+        if max(gains.values(), default=0) < _LEAST_GAIN:
             break
-        # A multiple of a cycle explains as much as the cycle does.
-        period = next(p for p, gain in gains.items() if gain >= 0.75 * best)
-        # A week comes after its day, which deserves a table of its own.
-        shorter = (p for p, gain in gains.items() if period % p == 0 and gain >= 0.25 * best)
-        period = next((p for p in shorter if 7 * p <= period), period)
+        period = _choose_period(gains)
         periods.append(period)
-        steps = steps - _fold(steps, period).mean(1)[:, torch.arange(steps.shape[1]) % period]
+        shape = _fold(steps, period).mean(1)
+        steps = steps - shape[:, torch.arange(steps.shape[1]) % period]
     return periods

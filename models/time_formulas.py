@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_LEAST_GAIN = 0.02  # the share of the variance that a term must explain
+_LEAST_GAIN = 0.02  # A term must explain this share of the variance.
 
 
 class TimeFormula(NamedTuple):
@@ -24,7 +24,7 @@ def _fit(values: Tensor, candidates: list[dict[str, Tensor]]) -> TimeFormula:
     values = values.double().unsqueeze(1)
     total = max(float(values.var(correction=0)), 1e-30)
 
-    def solved(terms: dict[str, Tensor]) -> TimeFormula:
+    def solve(terms: dict[str, Tensor]) -> TimeFormula:
         columns = torch.stack(list(terms.values()), 1)
         found = torch.linalg.pinv(columns) @ values
         r2 = 1 - float((columns @ found - values).square().mean()) / total
@@ -32,11 +32,11 @@ def _fit(values: Tensor, candidates: list[dict[str, Tensor]]) -> TimeFormula:
 
     kept = {"": torch.ones_like(values[:, 0])}
     while candidates:
-        best = max(candidates, key=lambda group: solved(kept | group).r2)
-        if solved(kept | best).r2 < solved(kept).r2 + _LEAST_GAIN:
+        best = max(candidates, key=lambda group: solve(kept | group).r2)
+        if solve(kept | best).r2 < solve(kept).r2 + _LEAST_GAIN:
             break
         kept, candidates = kept | best, [group for group in candidates if group is not best]
-    return solved(kept)
+    return solve(kept)
 
 
 def _steps(values: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ def _steps(values: Tensor) -> Tensor:
 
 
 def trend_formula(values: Tensor, degree: int) -> TimeFormula:
-    """The polynomial of the least degree that is about as good as the greatest."""
+    """Returns the polynomial of the least degree that is about as good as the greatest."""
     powers = {f"t^{n}".removesuffix("^1"): _steps(values) ** n for n in range(1, degree + 1)}
     fits = [_fit(values, [dict(list(powers.items())[:n])]) for n in range(1, degree + 1)]
     return next(fit for fit in fits if fit.r2 >= fits[-1].r2 - _LEAST_GAIN)
@@ -59,14 +59,10 @@ def seasonal_formula(values: Tensor, periods: Sequence[float]) -> TimeFormula:
     return _fit(values, waves)
 
 
-def line_beside(values: Tensor, periods: Sequence[float]) -> Tensor:
-    """The straight line of the fit that also has waves of these periods."""
+def fit_line_beside_waves(values: Tensor, periods: Sequence[float]) -> Tensor:
+    """Returns the straight line of the fit that also has waves of these periods."""
     steps = _steps(values)
-    turns = (
-        2
-        * math.pi
-        * steps.unsqueeze(1)
-        / steps.new_tensor([p for p in periods if 2 * p <= len(steps)])
-    )
+    seen_twice = steps.new_tensor([period for period in periods if 2 * period <= len(steps)])
+    turns = 2 * math.pi * steps.unsqueeze(1) / seen_twice
     columns = torch.cat([torch.stack([steps**0, steps], 1), turns.sin(), turns.cos()], 1)
     return columns[:, :2] @ (torch.linalg.pinv(columns) @ values.double())[:2]

@@ -12,19 +12,28 @@ from kanops.models.base import ForecastModel
 from kanops.models.signal import autocorrelation, top_frequencies
 from kanops.nn.spline import KANLinear
 
-_EDGE_PARAMETERS = 8  # six coefficients, a scale and a base weight
+# A coarse grid covers standardised values. An edge has six coefficients, a scale and a base weight.
+_GRID: dict[str, Any] = {"grid_size": 3, "grid_range": (-3, 3)}
+_EDGE_PARAMETERS = 8
+_SECOND_LAYER_GAIN = 0.1  # A residual block starts near the identity.
+_DECODER_GAIN = 0.5  # Two modules read each residual, and each starts by taking off half a mean.
+_STRONGEST_PERIODS = 3
+
+# As in MSD-Mixer, the final residual is penalised for its size and for its autocorrelation.
+_RESIDUAL_WEIGHT = 0.1
+_AUTOCORRELATION_WEIGHT = 0.5
 
 
-def two_layers(inputs: int, hidden: int, outputs: int, mlp: bool | str) -> nn.Sequential:
+def build_two_layers(inputs: int, hidden: int, outputs: int, mlp: bool | str) -> nn.Sequential:
     if mlp == "equal":
         hidden = round(
             (_EDGE_PARAMETERS * hidden * (inputs + outputs) - outputs) / (inputs + outputs + 1)
         )
     if mlp:
         return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
-    options: dict[str, Any] = {"grid_size": 3, "grid_range": (-3, 3)}
     return nn.Sequential(
-        KANLinear(inputs, hidden, **options), KANLinear(hidden, outputs, scale_base=0.1, **options)
+        KANLinear(inputs, hidden, **_GRID),
+        KANLinear(hidden, outputs, scale_base=_SECOND_LAYER_GAIN, **_GRID),
     )
 
 
@@ -35,8 +44,9 @@ class AxisBlock(nn.Module):
         self, axis: int, size: int, hidden: int, drop_path: float, mlp: bool | str
     ) -> None:
         super().__init__()
-        self.axis, self.drop_path = axis, drop_path
-        self.layers = two_layers(size, hidden, size, mlp)
+        self.axis = axis
+        self.drop_path = drop_path
+        self.layers = build_two_layers(size, hidden, size, mlp)
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.training or not self.drop_path:
@@ -64,14 +74,15 @@ class PatchingModule(nn.Module):
     ) -> None:
         super().__init__()
         lookback, horizon, channels = shape
-        self.patch, self.padding = patch, -lookback % patch
+        self.patch = patch
+        self.padding = -lookback % patch
         patches = (lookback + self.padding) // patch
         axes = {"channel": (1, channels), "inter_patch": (2, patches), "intra_patch": (3, patch)}
 
         def blocks(names: Sequence[str]) -> nn.Sequential:
             stack = nn.Sequential()
             for name in names:
-                if axes[name][1] > 1:  # there is nothing to mix along an axis of one
+                if axes[name][1] > 1:  # There is nothing to mix along an axis of one.
                     stack.add_module(name, AxisBlock(*axes[name], hidden, drop_path, mlp))
             return stack
 
@@ -80,17 +91,18 @@ class PatchingModule(nn.Module):
         nn.init.constant_(self.squeeze.weight, 1 / patch)
         nn.init.zeros_(self.squeeze.bias)
         self.expand = nn.Linear(1, patch)
-        nn.init.constant_(self.expand.weight, 0.5)
+        nn.init.constant_(self.expand.weight, _DECODER_GAIN)
         nn.init.zeros_(self.expand.bias)
         self.decoder = blocks(list(axes)[::-1])
         self.head_channel = blocks(["channel"])
-        self.head = two_layers(patches, head_hidden, horizon, mlp)
+        self.head = build_two_layers(patches, head_hidden, horizon, mlp)
         self.head_skip = nn.Linear(patches, horizon) if skip else None
-        for parameter in self.head_skip.parameters() if self.head_skip else ():
-            nn.init.zeros_(parameter)
+        if self.head_skip is not None:
+            nn.init.zeros_(self.head_skip.weight)
+            nn.init.zeros_(self.head_skip.bias)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """This scale's component of z, and its part of the forecast."""
+        """Returns this scale's component of z, and its part of the forecast."""
         patches = functional.pad(z, (self.padding, 0)).unflatten(-1, (-1, self.patch))
         embedding = self.squeeze(self.encoder(patches))  # (batch, channels, patches, 1)
         component = self.decoder(self.expand(embedding)).flatten(-2)[..., self.padding :]
@@ -119,6 +131,11 @@ class TimeKAN(ForecastModel):
         drop_path: The share of a training batch that skips each block.
         mlp: True puts MLPs of the same width for the KANs, and "equal" ones of the same size.
         skip: False leaves out the heads' linear skip, so that the forecast is the KANs' own.
+
+    Examples:
+        >>> from kanops.models import TimeKAN
+        >>> TimeKAN(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     def __init__(
@@ -153,13 +170,16 @@ class TimeKAN(ForecastModel):
     def settings_from(cls, series: Tensor, lookback: int) -> dict[str, Any]:
         """Equation 6: the three strongest periods that repeat within a window, and 1."""
         periods = [lookback // f for f in top_frequencies(series, lookback) if f > 1]
-        return {"patch_sizes": [*sorted(list(dict.fromkeys(periods))[:3], reverse=True), 1]}
+        strongest = list(dict.fromkeys(periods))[:_STRONGEST_PERIODS]
+        return {"patch_sizes": [*sorted(strongest, reverse=True), 1]}
 
     def penalty(self) -> Tensor:
         if self._residual is None:
             return torch.zeros(())
-        excess = (autocorrelation(self._residual).abs() - 2 / math.sqrt(self.lookback)).relu()
-        return 0.1 * self._residual.square().mean() + 0.5 * excess.square().mean()
+        chance = 2 / math.sqrt(self.lookback)  # White noise stays within two standard errors.
+        excess = (autocorrelation(self._residual).abs() - chance).relu()
+        size = self._residual.square().mean()
+        return _RESIDUAL_WEIGHT * size + _AUTOCORRELATION_WEIGHT * excess.square().mean()
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         parts = {"last value": x[..., -1:]}

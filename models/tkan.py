@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from kanops.models.base import ForecastModel, in_groups
+from kanops.models.base import ForecastModel, apply_in_groups
 from kanops.nn.network import KAN
 
-_STANDARDISED = (-3, 3)
+_GRID_RANGE = (-3, 3)  # Standardised values nearly all lie here.
 
 
 class TKAN(ForecastModel):
@@ -20,16 +20,21 @@ class TKAN(ForecastModel):
         channels: Series.
         hidden: Nodes between the two layers.
         grid_size: Intervals of each spline.
+
+    Examples:
+        >>> from kanops.models import TKAN
+        >>> TKAN(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     def __init__(
         self, lookback: int, horizon: int, channels: int, hidden: int = 5, grid_size: int = 3
     ) -> None:
         super().__init__(lookback, horizon, channels)
-        self.kan = KAN([lookback, hidden, horizon], grid_size, grid_range=_STANDARDISED)
+        self.kan = KAN([lookback, hidden, horizon], grid_size, grid_range=_GRID_RANGE)
 
     def _labels(self) -> tuple[dict[str, list[str]], list[str]]:
-        return {"kan.layers.0": self._lags()}, ["kan.layers.1"]
+        return {"kan.layers.0": self._lag_names()}, ["kan.layers.1"]
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
         return {"KAN": self.kan(x)}
@@ -48,6 +53,11 @@ class MTKAN(ForecastModel):
         hidden: Nodes between the two layers.
         grid_size: Intervals of each spline.
         group: Channels that the network sees together.
+
+    Examples:
+        >>> from kanops.models import MTKAN
+        >>> MTKAN(lookback=24, horizon=6, channels=3)(torch.randn(5, 24, 3)).shape
+        torch.Size([5, 6, 3])
     """
 
     def __init__(
@@ -62,7 +72,7 @@ class MTKAN(ForecastModel):
         super().__init__(lookback, horizon, channels)
         self.group = min(group, channels)
         widths = [lookback * self.group, hidden, horizon * self.group]
-        self.kan = KAN(widths, grid_size, grid_range=_STANDARDISED)
+        self.kan = KAN(widths, grid_size, grid_range=_GRID_RANGE)
 
     def _parts(self, x: Tensor, start: Tensor | None) -> dict[str, Tensor]:
-        return {"KAN": in_groups(self.kan, x, self.group)}
+        return {"KAN": apply_in_groups(self.kan, x, self.group)}

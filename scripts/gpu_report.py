@@ -33,9 +33,10 @@ from triton.runtime.jit import create_function_from_signature
 import kanops
 from kanops import backends
 from kanops.backends import passes
-from kanops.backends.cuda import CudaBackend
+from kanops.backends.gpu.cuda import CudaBackend
 from kanops.backends.interface import UnavailableError
-from kanops.edges import WAVELETS, ByParameter
+from kanops.bases import WAVELETS
+from kanops.edges import ByParameter
 from kanops.triton_kernels import tiling
 
 TARGETS = {
@@ -69,14 +70,16 @@ class Compiled(NamedTuple):
     tensor_cores: bool
 
 
-def launches(strategy: str, module: Any, rows: int, precision: str, order: int = 1) -> list[Any]:
+def launches(
+    backend_name: str, module: Any, rows: int, precision: str, order: int = 1
+) -> list[Any]:
     """What a step would launch, if it took derivatives of this order."""
     dtype = PRECISIONS[precision] or torch.float32
     x = torch.empty(rows, module.in_features, dtype=dtype, device="meta", requires_grad=True)
     torch.backends.cuda.matmul.fp32_precision = "tf32" if precision == "tf32" else "ieee"
     with (
-        kanops.backend(strategy),
-        mock.patch.object(backends, "choose", lambda x, edges: backends.load(strategy)),
+        kanops.backend(backend_name),
+        mock.patch.object(backends, "choose", lambda x, edges: backends.load(backend_name)),
         mock.patch.object(tiling, "launch") as launch,
     ):
         y = module.to("meta", dtype)(x)
@@ -124,15 +127,15 @@ def every_case() -> Iterator[tuple[str, str, str, str, int]]:
         ("bf16", "sm_80", 1),
         ("fp16", "gfx942", 1),
     ]
-    for strategy, layer, setting in itertools.product(("triton", "gemm"), LAYERS, settings):
-        if strategy == "triton" or layer not in (*WAVELETS, "mixture"):
-            yield strategy, layer, *setting
+    for backend_name, layer, setting in itertools.product(("triton", "gemm"), LAYERS, settings):
+        if backend_name == "triton" or layer not in (*WAVELETS, "mixture"):
+            yield backend_name, layer, *setting
 
 
 def check(cases: Any) -> int:
     count = failures = 0
-    for strategy, layer, precision, target, order in cases:
-        found = launches(strategy, LAYERS[layer](96, 720), 448, precision, order)
+    for backend_name, layer, precision, target, order in cases:
+        found = launches(backend_name, LAYERS[layer](96, 720), 448, precision, order)
         for kernel, _, arguments, options in found:
             exact = precision == "ieee" or (precision, options.get("KIND")) == ("fp16", 1)
             made, count = compile_for(target, kernel, arguments, options), count + 1
@@ -141,7 +144,7 @@ def check(cases: Any) -> int:
                     f"{kernel.__name__}, {layer}, {precision}, {target}: {fault}", file=sys.stderr
                 )
                 failures += 1
-        print(f"{strategy}, {layer}, {precision}, {target}", flush=True)
+        print(f"{backend_name}, {layer}, {precision}, {target}", flush=True)
     print(f"{count} kernels compiled, {failures} faults")
     return failures
 
@@ -180,13 +183,13 @@ def row(name: str, code: machine_code.Code, threads: int, shared: int, blocks: l
     )
 
 
-def triton_rows(strategy: str, layer: str, precision: str) -> None:
-    by_shape = [launches(strategy, LAYERS[layer](*s[1:]), s[0], precision) for s in SHAPES]
+def triton_rows(backend_name: str, layer: str, precision: str) -> None:
+    by_shape = [launches(backend_name, LAYERS[layer](*s[1:]), s[0], precision) for s in SHAPES]
     for same in zip(*by_shape, strict=True):
         kernel, _, arguments, options = same[0]
         if not kernel.__name__.startswith(("pack", "split")):
             made, blocks = compile_for("sm_80", kernel, arguments, options), [s[1] for s in same]
-            with_dx = ", with dx" * (strategy == "gemm" and arguments[4] is not None)
+            with_dx = ", with dx" * (backend_name == "gemm" and arguments[4] is not None)
             name = f"`{kernel.__name__}`{with_dx}, {precision}"
             row(name, made.code, 32 * options["num_warps"], made.shared, blocks)
 
@@ -217,10 +220,10 @@ def report() -> None:
     for layer, precision in (("spline3", "ieee"), ("spline3", "bf16"), ("mexican_hat", "ieee")):
         triton_rows("triton", layer, precision)
     counts = {}
-    for strategy in ("gemm", "triton"):
+    for backend_name in ("gemm", "triton"):
         with mock.patch.object(tiling, "launch") as launch:
-            step_on(backends.load(strategy), SHAPES[0])
-        counts[strategy] = launch.call_count + Operations.count
+            step_on(backends.load(backend_name), SHAPES[0])
+        counts[backend_name] = launch.call_count + Operations.count
     try:
         counts["cuda"] = cuda_rows(backends.load("cuda").extension)
     except UnavailableError as error:

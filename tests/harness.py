@@ -12,8 +12,8 @@ from torch import nn
 import kanops
 from kanops import backends
 from kanops.backends.cpu import ENGINES
-from kanops.backends.passes import select_on
-from kanops.edges import WAVELETS
+from kanops.backends.passes import select_experts
+from kanops.bases import WAVELETS
 from kanops.nn.base import EdgeLayer
 from kanops.reference.route import route as reference_route
 
@@ -190,6 +190,6 @@ def assert_routes_like_reference(backend, device="cpu"):
         logits = torch.randn(rows, experts).round(decimals=1)  # with ties
         logits[torch.rand(rows, experts) < 0.1] = torch.nan
         logits[0], logits[-1, 0] = -torch.inf, torch.inf
-        results = select_on(backend, logits.to(device), top_k)
+        results = select_experts(backend, logits.to(device), top_k)
         for actual, expected in zip(results, reference_route(logits, top_k), strict=True):
             assert torch.equal(actual.cpu(), expected)

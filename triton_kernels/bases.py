@@ -12,7 +12,7 @@ import triton.language as tl
 
 from .series import derivative, line, product_term, silu_series, sincos, tanh_series
 
-# kanops.edges.Kind
+# Each is the `kind` of a record in kanops.bases.
 SPLINE = tl.constexpr(0)
 POLYNOMIAL = tl.constexpr(1)
 FOURIER = tl.constexpr(2)
@@ -52,7 +52,8 @@ def locate(
 ) -> tl.tuple:
     """The first live spline, and the values and slopes from it on."""
     spans = bases + ORDER
-    span, width = tl.zeros(x.shape, tl.int32), spans
+    span = tl.zeros(x.shape, tl.int32)
+    width = spans
     while width > 1:
         span += tl.where(x >= read(knots + span + width // 2), width // 2, 0)
         width -= width // 2
@@ -60,7 +61,7 @@ def locate(
     for n in tl.static_range(1 - ORDER, ORDER + 1):
         around += (read(knots + tl.minimum(tl.maximum(span + n, 0), spans)),)
     inside = (around[ORDER - 1] <= x) & (x < around[ORDER])
-    start = tl.where(inside, 1.0, x * 0)  # outside: zero, or NaN for a NaN or infinite x
+    start = tl.where(inside, 1.0, x * 0)  # A NaN or infinite x gives NaN.
     x = tl.where(inside, x, around[ORDER])
     values = de_boor(x, around, start, ORDER, BY_X)
     return span - ORDER, values, de_boor(x, around, start, ORDER, BY_X + 1)
@@ -89,7 +90,8 @@ def next_polynomial(row: tl.tensor, z: tl.tuple, moving: tl.tuple, N: tl.constex
 def fourier(x: tl.tensor, table: tl.tensor, m: int, BY_X: tl.constexpr) -> tl.tuple:
     frequency = read(table + m // 2)
     sin, cos = sincos(frequency * x)
-    value, turned = tl.where(m % 2 == 0, cos, sin), tl.where(m % 2 == 0, -sin, cos)
+    value = tl.where(m % 2 == 0, cos, sin)
+    turned = tl.where(m % 2 == 0, -sin, cos)
     for _ in tl.static_range(BY_X):
         value, turned = frequency * turned, -frequency * value
     return value, frequency * turned
@@ -128,7 +130,8 @@ def begin(
     own = table + group * table_stride
     if KIND == SPLINE:
         knots = own + tl.minimum(input, inputs - 1) * (bases + VARIANT + 1)
-        fixed, moving = locate(x, knots, bases, VARIANT, BY_X), x
+        fixed = locate(x, knots, bases, VARIANT, BY_X)
+        moving = x
     elif KIND == POLYNOMIAL:
         fixed = tanh_series(x, BY_X + 2) if VARIANT else line(x, 1.0, BY_X + 2)
         zeros = tl.zeros_like(x)

@@ -32,7 +32,8 @@ def expand_rows(
     given = read(x + element, live)
     factor = 1.0 if multiplier is None else read(multiplier + element, live)
     own, fixed, moving = begin(given, table, line % groups, input, sizes, KIND, VARIANT, BY_X)
-    place, total = workspace + line * features + input, tl.zeros_like(given)
+    place = workspace + line * features + input
+    total = tl.zeros_like(given)
     for m in range(bases):
         value, slope, moving = advance(own, fixed, moving, m, KIND, VARIANT, BY_X)
         if dx is not None:
@@ -49,5 +50,6 @@ def expand_rows(
     if dx is not None:
         write(dx + element, total * factor, live)
     if EXPAND:
-        used, ones = (bases + BASE) * inputs, tl.zeros_like(given) + 1
+        used = (bases + BASE) * inputs
+        ones = tl.zeros_like(given) + 1
         write_tail(workspace + line * features, 1, used, features, ones, live & (input == 0))

@@ -9,16 +9,16 @@ import triton.language as tl
 from . import tiling
 from .bases import POLYNOMIAL, advance, begin, silu
 from .rows import (
+    apply_multiplier,
     find_rows,
     load_tile,
     locate_tile,
-    multiplied,
     put_outputs,
     put_result,
     row_count,
 )
 
-DEPTH = tl.constexpr(16)  # of a product, and the inputs of a tile
+DEPTH = tl.constexpr(16)  # The least that tl.dot takes. It is also the inputs of a tile.
 
 # Triton's interpreter multiplies the raw bits of bfloat16 operands.
 INTERPRETED = tl.constexpr(tiling.INTERPRETED)
@@ -43,7 +43,7 @@ def fused_forward(
     bias: tl.tensor,
     y: tl.tensor,
     kept: tl.tensor,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     sizes: tl.tuple,
@@ -58,13 +58,13 @@ def fused_forward(
     """`packed` is (groups, features, outputs)."""
     groups, inputs, outputs, bases, features, _stride = sizes
     output, group, block = locate_tile(outputs, groups, BLOCK_C)
-    if block * BLOCK_R < row_count(listing, expert, rows):
-        found = find_rows(block * BLOCK_R, listing, expert, rows, group, groups, BLOCK_R)
+    if block * BLOCK_R < row_count(row_list, expert, rows):
+        found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         for start in range(0, inputs, DEPTH):
             input = start + tl.arange(0, DEPTH)
             tile = load_tile(x, found[0], found[1], input, inputs).to(tl.float32)
-            factor = multiplied(tl.zeros_like(tile) + 1, multiplier, found, input, inputs)
+            factor = apply_multiplier(tl.zeros_like(tile) + 1, multiplier, found, input, inputs)
             own, fixed, moving = begin(
                 tile, table, group, input[None, :], sizes, KIND, VARIANT, BY_X
             )
@@ -76,7 +76,7 @@ def fused_forward(
             if BASE:
                 base = load_tile(packed, feature + bases * inputs, input < inputs, output, outputs)
                 total = dot(silu(tile, BY_X)[0] * factor, base, total, base.dtype, PRECISION)
-        put_outputs(y, kept, bias, listing, found, group, output, outputs, total)
+        put_outputs(y, kept, bias, row_list, found, group, output, outputs, total)
 
 
 @triton.jit
@@ -109,7 +109,7 @@ def fused_input_gradient(
     packed: tl.tensor,
     table: tl.tensor,
     dx: tl.tensor,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     sizes: tl.tuple,
@@ -124,11 +124,12 @@ def fused_input_gradient(
     """`packed` is (groups, outputs, features)."""
     groups, inputs, outputs, bases, features, _stride = sizes
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
-    if block * BLOCK_R < row_count(listing, expert, rows):
-        found = find_rows(block * BLOCK_R, listing, expert, rows, group, groups, BLOCK_R)
+    if block * BLOCK_R < row_count(row_list, expert, rows):
+        found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
         tile = load_tile(x, found[0], found[1], input, inputs).to(tl.float32)
         own, fixed, moving = begin(tile, table, group, input[None, :], sizes, KIND, VARIANT, BY_X)
-        columns, real = packed + group * outputs * features + input, input < inputs
+        columns = packed + group * outputs * features + input
+        real = input < inputs
         total = tl.zeros_like(tile)
         for m in range(bases):
             _value, slope, moving = advance(own, fixed, moving, m, KIND, VARIANT, BY_X)
@@ -137,8 +138,8 @@ def fused_input_gradient(
         if BASE:
             by_silu = feature_gradient(dy, found, columns, real, sizes, PRECISION)
             total += silu(tile, BY_X)[1] * by_silu
-        total = multiplied(total, multiplier, found, input, inputs)
-        put_result(dx, listing, found, input, inputs, total)
+        total = apply_multiplier(total, multiplier, found, input, inputs)
+        put_result(dx, row_list, found, input, inputs, total)
 
 
 @tiling.kernel
@@ -149,7 +150,7 @@ def fused_weight_gradient(
     table: tl.tensor,
     partials: tl.tensor,
     shares: int,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     sizes: tl.tuple,
@@ -171,19 +172,21 @@ def fused_weight_gradient(
     output, group, rest = locate_tile(outputs, groups, BLOCK_C)
     tiles, runs = tl.cdiv(inputs, DEPTH), tl.cdiv(bases, RUN)
     input = rest % tiles * DEPTH + tl.arange(0, DEPTH)
-    first, share = (rest // tiles % runs).to(tl.int32) * RUN, rest // tiles // runs
-    by_silu, by_bias = tl.zeros((BLOCK_C, DEPTH), tl.float32), tl.zeros((BLOCK_C,), tl.float32)
+    first = (rest // tiles % runs).to(tl.int32) * RUN
+    share = rest // tiles // runs
+    by_silu = tl.zeros((BLOCK_C, DEPTH), tl.float32)
+    by_bias = tl.zeros((BLOCK_C,), tl.float32)
     totals = ()
     for _ in tl.static_range(RUN):
         totals += (by_silu,)
 
-    for start in range(share * BLOCK_R, row_count(listing, expert, rows), shares * BLOCK_R):
-        found = find_rows(start, listing, expert, rows, group, groups, BLOCK_R)
+    for start in range(share * BLOCK_R, row_count(row_list, expert, rows), shares * BLOCK_R):
+        found = find_rows(start, row_list, expert, rows, group, groups, BLOCK_R)
         inside = (output < outputs)[:, None] & found[1][None, :]
         gradient = tl.load(dy + output[:, None] + found[0][None, :] * outputs, inside, 0.0)
         tile = load_tile(x, found[0], found[1], input, inputs).to(tl.float32)
         gate = tl.zeros_like(tile) + found[3][:, None]
-        factor = multiplied(gate, multiplier, found, input, inputs)
+        factor = apply_multiplier(gate, multiplier, found, input, inputs)
         own, fixed, moving = begin(tile, table, group, input[None, :], sizes, KIND, VARIANT, BY_X)
         if KIND == POLYNOMIAL:
             for earlier in range(first):
@@ -200,7 +203,8 @@ def fused_weight_gradient(
                 by_silu = dot(gradient, silu(tile, BY_X)[0] * factor, by_silu, PRODUCTS, PRECISION)
 
     line = partials + ((share * groups + group) * outputs + output) * features
-    to, real = line[:, None] + input[None, :], (output < outputs)[:, None] & (input < inputs)
+    to = line[:, None] + input[None, :]
+    real = (output < outputs)[:, None] & (input < inputs)
     for n in tl.static_range(RUN):
         tl.store(to + (first + n) * inputs, totals[n], real & (first + n < bases))
     if BASE:

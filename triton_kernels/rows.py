@@ -1,8 +1,9 @@
 """Addressing: which tile a program owns, and the gather and gated scatter-add of sparse dispatch.
 
 `sizes` is (groups, inputs, outputs, bases, features, the stride between groups' tables).
-`listing` is (pairs, bounds, gates, top_k), or None for all the rows. The length of a list stays on
+`row_list` is (pairs, bounds, gates, top_k), or None for all the rows. The length of a list stays on
 the device, so a launch covers all rows and its surplus programs find none. Offsets are 64-bit.
+`found` is what `find_rows` returns.
 """
 
 import triton
@@ -12,23 +13,24 @@ import triton.language as tl
 @triton.jit
 def locate_tile(width: int, groups: int, BLOCK: tl.constexpr) -> tl.tuple:
     """Splits the program number into a block of columns, a group, and what is left of it."""
-    program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(width, BLOCK)
+    program = tl.program_id(0).to(tl.int64)
+    tiles = tl.cdiv(width, BLOCK)
     column = program % tiles * BLOCK + tl.arange(0, BLOCK)
     return column, program // tiles % groups, program // tiles // groups
 
 
 @triton.jit
-def row_count(listing: tl.tuple, expert: int, rows: int) -> tl.tensor:
+def row_count(row_list: tl.tuple, expert: int, rows: int) -> tl.tensor:
     count = tl.cast(rows, tl.int64)
-    if listing is not None:
-        count = tl.minimum(tl.load(listing[1] + expert + 1) - tl.load(listing[1] + expert), count)
+    if row_list is not None:
+        count = tl.minimum(tl.load(row_list[1] + expert + 1) - tl.load(row_list[1] + expert), count)
     return count
 
 
 @triton.jit
 def find_rows(
     first: int,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     group: tl.tensor,
@@ -37,17 +39,20 @@ def find_rows(
 ) -> tl.tuple:
     """For a block of the list: each line of x or y, whether there is one, its pair and its gate."""
     place = (first + tl.arange(0, BLOCK)).to(tl.int64)
-    live = place < row_count(listing, expert, rows)
-    if listing is not None:
-        pairs, bounds, gates, top_k = listing
+    live = place < row_count(row_list, expert, rows)
+    if row_list is not None:
+        pairs, bounds, gates, top_k = row_list
         total = tl.cast(rows, tl.int64) * top_k
         place += tl.load(bounds + expert)
         live = live & (place >= 0) & (place < total)
         pair = tl.load(pairs + place, live, 0)
         live = live & (pair >= 0) & (pair < total)
-        row, gate = pair // top_k, tl.load(gates + pair, live, 0.0).to(tl.float32)
+        row = pair // top_k
+        gate = tl.load(gates + pair, live, 0.0).to(tl.float32)
     else:
-        row, pair, gate = place, place, tl.full((BLOCK,), 1.0, tl.float32)
+        row = place
+        pair = place
+        gate = tl.full((BLOCK,), 1.0, tl.float32)
     return row * groups + group, live, pair, gate
 
 
@@ -60,7 +65,7 @@ def load_tile(
 
 
 @triton.jit
-def multiplied(
+def apply_multiplier(
     tile: tl.tensor, multiplier: tl.tensor, found: tl.tuple, input: tl.tensor, inputs: int
 ) -> tl.tensor:
     if multiplier is not None:
@@ -84,7 +89,7 @@ def put_tile(
 @triton.jit
 def put_result(
     matrix: tl.tensor,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     found: tl.tuple,
     column: tl.tensor,
     width: int,
@@ -92,7 +97,7 @@ def put_result(
 ) -> None:
     """A row is in a list once, and experts run one after another, so adding needs no atomics."""
     row, live, _, gate = found
-    if listing is not None:
+    if row_list is not None:
         tile = tile * gate[:, None] + load_tile(matrix, row, live, column, width)
     put_tile(matrix, row, live, column, width, tile)
 
@@ -102,7 +107,7 @@ def put_outputs(
     y: tl.tensor,
     kept: tl.tensor,
     bias: tl.tensor,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     found: tl.tuple,
     group: tl.tensor,
     output: tl.tensor,
@@ -114,4 +119,4 @@ def put_outputs(
         total += offset.to(tl.float32)[None, :]
     if kept is not None:
         put_tile(kept, found[2], found[1], output, outputs, total)
-    put_result(y, listing, found, output, outputs, total)
+    put_result(y, row_list, found, output, outputs, total)

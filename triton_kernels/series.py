@@ -3,12 +3,22 @@
 import triton
 import triton.language as tl
 
+# Below this x^2, tanh's form by the sigmoid cancels, and four terms of its series are exact.
+TANH_SERIES_REACH = tl.constexpr(0.02)
+
+INVERSE_PI = tl.constexpr(0.3183098861837907)
+
+# Pi in three parts, after Cody and Waite. Multiples of the first two are exact.
+PI_HIGH = tl.constexpr(3.140625)
+PI_MIDDLE = tl.constexpr(9.67502593994140625e-4)
+PI_LOW = tl.constexpr(1.509957990978376e-7)
+
 
 @triton.jit
 def tanh(x: tl.tensor) -> tl.tensor:
     square = x * x
     near_zero = x * (1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
-    return tl.where(square < 0.02, near_zero, 2 * tl.sigmoid(2 * x) - 1)
+    return tl.where(square < TANH_SERIES_REACH, near_zero, 2 * tl.sigmoid(2 * x) - 1)
 
 
 @triton.jit
@@ -17,11 +27,13 @@ def sincos(angle: tl.tensor) -> tl.tuple:
 
     The error stays below the spacing of float32 numbers near the angle.
     """
-    turns = tl.floor(angle * 0.3183098861837907 + 0.5)
-    r = angle - turns * 3.140625 - turns * 9.67502593994140625e-4 - turns * 1.509957990978376e-7
+    turns = tl.floor(angle * INVERSE_PI + 0.5)
+    r = angle - turns * PI_HIGH - turns * PI_MIDDLE - turns * PI_LOW
+    # A remainder far beyond pi / 2 means that the angle had no digits below a turn.
     r = tl.where(tl.abs(r) > 2, angle * 0, r)
     square = r * r
-    sin, cos = 1 - square * (1 / 110), 1 - square * (1 / 132)
+    sin = 1 - square * (1 / (10 * 11))
+    cos = 1 - square * (1 / (11 * 12))
     for n in tl.static_range(8, 0, -2):
         sin = 1 - square * (1 / (n * (n + 1))) * sin
     for n in tl.static_range(10, 0, -2):

@@ -3,10 +3,20 @@
 import triton
 import triton.language as tl
 
-from .mothers import mother
 from .packing import read
-from .rows import find_rows, load_tile, locate_tile, multiplied, put_outputs, put_result, row_count
+from .rows import (
+    apply_multiplier,
+    find_rows,
+    load_tile,
+    locate_tile,
+    put_outputs,
+    put_result,
+    row_count,
+)
 from .tiling import kernel
+from .wavelet_functions import wavelet_and_slope
+
+SUMS_PER_EDGE = tl.constexpr(4)  # They are for the weight, scale, shift and bias.
 
 
 @triton.jit
@@ -30,7 +40,7 @@ def wavelet_forward(
     bias: tl.tensor,
     y: tl.tensor,
     kept: tl.tensor,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     sizes: tl.tuple,
@@ -42,20 +52,21 @@ def wavelet_forward(
 ) -> None:
     groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     output, group, block = locate_tile(outputs, groups, BLOCK_C)
-    if block * BLOCK_R < row_count(listing, expert, rows):
-        found = find_rows(block * BLOCK_R, listing, expert, rows, group, groups, BLOCK_R)
+    if block * BLOCK_R < row_count(row_list, expert, rows):
+        found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         for i in range(inputs):
-            offset, element = (group * outputs + output) * inputs + i, found[0] * inputs + i
+            offset = (group * outputs + output) * inputs + i
+            element = found[0] * inputs + i
             gain, inverse, centre, power = edge_row(
                 (weight, scale, shift), offset, output < outputs, BY_X + BY_SCALE
             )
             u = (read(x + element, found[1])[:, None] - centre) * inverse
-            value = mother(u, VARIANT, BY_X, BY_SCALE)[0]
+            value = wavelet_and_slope(u, VARIANT, BY_X, BY_SCALE)[0]
             if multiplier is not None:
                 value *= read(multiplier + element, found[1])[:, None]
             total += gain * power * value
-        put_outputs(y, kept, bias, listing, found, group, output, outputs, total)
+        put_outputs(y, kept, bias, row_list, found, group, output, outputs, total)
 
 
 @kernel
@@ -67,7 +78,7 @@ def wavelet_input_gradient(
     scale: tl.tensor,
     shift: tl.tensor,
     dx: tl.tensor,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     sizes: tl.tuple,
@@ -79,8 +90,8 @@ def wavelet_input_gradient(
 ) -> None:
     groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
-    if block * BLOCK_R < row_count(listing, expert, rows):
-        found = find_rows(block * BLOCK_R, listing, expert, rows, group, groups, BLOCK_R)
+    if block * BLOCK_R < row_count(row_list, expert, rows):
+        found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
         tile = load_tile(x, found[0], found[1], input, inputs).to(tl.float32)
         total = tl.zeros_like(tile)
         for o in range(outputs):
@@ -88,10 +99,10 @@ def wavelet_input_gradient(
             gain, inverse, centre, power = edge_row(
                 (weight, scale, shift), offset, input < inputs, BY_X + BY_SCALE + 1
             )
-            slope = mother((tile - centre) * inverse, VARIANT, BY_X, BY_SCALE)[1]
+            slope = wavelet_and_slope((tile - centre) * inverse, VARIANT, BY_X, BY_SCALE)[1]
             total += read(dy + found[0] * outputs + o, found[1])[:, None] * (gain * power) * slope
-        total = multiplied(total, multiplier, found, input, inputs)
-        put_result(dx, listing, found, input, inputs, total)
+        total = apply_multiplier(total, multiplier, found, input, inputs)
+        put_result(dx, row_list, found, input, inputs, total)
 
 
 @kernel
@@ -104,7 +115,7 @@ def wavelet_edge_gradient(
     shift: tl.tensor,
     partials: tl.tensor,
     shares: int,
-    listing: tl.tuple,
+    row_list: tl.tuple,
     expert: int,
     rows: int,
     sizes: tl.tuple,
@@ -123,17 +134,19 @@ def wavelet_edge_gradient(
     )
     values = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
     slopes, moments, by_bias = values, values, values
-    for start in range(share * BLOCK_R, row_count(listing, expert, rows), shares * BLOCK_R):
-        found = find_rows(start, listing, expert, rows, group, groups, BLOCK_R)
+    for start in range(share * BLOCK_R, row_count(row_list, expert, rows), shares * BLOCK_R):
+        found = find_rows(start, row_list, expert, rows, group, groups, BLOCK_R)
         gradient = load_tile(dy, found[0], found[1], edge // inputs, outputs) * found[3][:, None]
         by_bias += gradient
-        gradient = multiplied(gradient, multiplier, found, edge % inputs, inputs)
+        gradient = apply_multiplier(gradient, multiplier, found, edge % inputs, inputs)
         u = (load_tile(x, found[0], found[1], edge % inputs, inputs) - centre) * inverse
-        value, slope = mother(u, VARIANT, BY_X, BY_SCALE)
+        value, slope = wavelet_and_slope(u, VARIANT, BY_X, BY_SCALE)
         values += gradient * value
         slopes += gradient * slope
         moments += gradient * slope * u
-    to, rate = partials + (share * 4 * groups + group) * count + edge, -gain * power * inverse
-    sums = (power * values, rate * (moments + (BY_X + BY_SCALE) * values), rate * slopes, by_bias)
-    for n in tl.static_range(4):
+    to = partials + (share * SUMS_PER_EDGE * groups + group) * count + edge
+    rate = -gain * power * inverse
+    by_scale = rate * (moments + (BY_X + BY_SCALE) * values)
+    sums = (power * values, by_scale, rate * slopes, by_bias)
+    for n in tl.static_range(SUMS_PER_EDGE):
         tl.store(to + n * groups * count, tl.sum(sums[n], 0), edge < count)

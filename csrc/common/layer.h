@@ -8,10 +8,10 @@ namespace kanops {
 
 using Index = std::int64_t;
 
-// Mirrors kanops.edges.Kind.
+// Each is the `kind` of a record in kanops.bases.
 enum class Kind : Index { spline, polynomial, fourier, rbf, wavelet };
 
-// Mirrors kanops.edges.WAVELETS.
+// These are in the order of kanops.bases.WAVELETS.
 enum class Wavelet : Index { mexican_hat, morlet, dog, meyer, shannon };
 
 constexpr int kMaxOrder = 5;
@@ -56,10 +56,10 @@ struct Layer {
   const T* multiplier;
 };
 
-// A Layer as it arrives from Python, with addresses as integers. kanops.backends.native.Words has
-// these fields, and compares its names with kWordNames when it loads an extension.
+// A Layer as it arrives from Python, with addresses as integers. kanops.backends.native.PackedCall
+// has these fields, and compares its names with kCallFieldNames when it loads an extension.
 // clang-format off
-#define KANOPS_WORDS(X)                                                                 \
+#define KANOPS_CALL_FIELDS(X)                                                                 \
   X(kind) X(variant) X(rows) X(groups) X(inputs) X(outputs) X(bases)                    \
   X(weight) X(scale) X(shift) X(base) X(bias) X(table) X(x) X(y)                        \
   X(dx) X(weight_grad) X(scale_grad) X(shift_grad) X(base_grad) X(bias_grad)            \
@@ -67,31 +67,44 @@ struct Layer {
   X(pairs) X(bounds) X(top_k) X(gates) X(kept)
 // clang-format on
 
-#define KANOPS_WORD_NUMBER(name) name,
-#define KANOPS_WORD_NAME(name) #name " "
-namespace word {
-enum : int { KANOPS_WORDS(KANOPS_WORD_NUMBER) count };
+#define KANOPS_FIELD_NUMBER(name) name,
+#define KANOPS_FIELD_NAME(name) #name " "
+namespace field {
+enum : int { KANOPS_CALL_FIELDS(KANOPS_FIELD_NUMBER) count };
 }
-constexpr char kWordNames[] = KANOPS_WORDS(KANOPS_WORD_NAME);
-using Words = std::array<Index, word::count>;
+constexpr char kCallFieldNames[] = KANOPS_CALL_FIELDS(KANOPS_FIELD_NAME);
+using PackedCall = std::array<Index, field::count>;
 
 template <class T>
-Layer<T> layer_from(const Words& w) {
-  using namespace word;
-  const auto real = [&](int n) { return reinterpret_cast<T*>(w[n]); };
-  const auto index = [&](int n) { return reinterpret_cast<const Index*>(w[n]); };
-  Layer<T> l{};
-  l.kind = static_cast<Kind>(w[kind]), l.variant = w[variant], l.bases = w[bases];
-  l.rows = w[rows], l.groups = w[groups], l.inputs = w[inputs], l.outputs = w[outputs];
-  l.edges = {real(weight), real(scale), real(shift), real(base), real(bias)};
-  l.table = real(table), l.table_stride = w[table_stride];
-  l.x = real(x), l.y = real(y), l.dx = real(dx);
-  l.grads = {real(weight_grad), real(scale_grad), real(shift_grad), real(base_grad),
-             real(bias_grad)};
-  l.by_x = w[by_x], l.by_scale = w[by_scale], l.multiplier = real(multiplier);
-  l.pairs = index(pairs), l.bounds = index(bounds), l.top_k = w[top_k];
-  l.gates = real(gates), l.kept = real(kept);
-  return l;
+Layer<T> layer_from(const PackedCall& packed) {
+  using namespace field;
+  const auto real = [&](int n) { return reinterpret_cast<T*>(packed[n]); };
+  const auto index = [&](int n) { return reinterpret_cast<const Index*>(packed[n]); };
+  Layer<T> layer{};
+  layer.kind = static_cast<Kind>(packed[kind]);
+  layer.variant = packed[variant];
+  layer.bases = packed[bases];
+  layer.rows = packed[rows];
+  layer.groups = packed[groups];
+  layer.inputs = packed[inputs];
+  layer.outputs = packed[outputs];
+  layer.edges = {real(weight), real(scale), real(shift), real(base), real(bias)};
+  layer.table = real(table);
+  layer.table_stride = packed[table_stride];
+  layer.x = real(x);
+  layer.y = real(y);
+  layer.dx = real(dx);
+  layer.grads = {real(weight_grad), real(scale_grad), real(shift_grad), real(base_grad),
+                 real(bias_grad)};
+  layer.by_x = packed[by_x];
+  layer.by_scale = packed[by_scale];
+  layer.multiplier = real(multiplier);
+  layer.pairs = index(pairs);
+  layer.bounds = index(bounds);
+  layer.top_k = packed[top_k];
+  layer.gates = real(gates);
+  layer.kept = real(kept);
+  return layer;
 }
 
 }  // namespace kanops

@@ -7,8 +7,9 @@
 namespace kanops::KANOPS_TARGET {
 namespace {
 
-constexpr int kTileRows = 6;
-constexpr Index kPanelRows = 2 * kLanes, kStripOutputs = kStripVectors * kLanes;
+constexpr int kTileRows = 6;  // Their sums take three quarters of the registers.
+constexpr Index kPanelRows = 2 * kLanes;
+constexpr Index kStripOutputs = kStripVectors * kLanes;
 
 // A product's vector operand is cut to this many strips, which fill half of L1.
 constexpr Index kDepth = (16 << 10) / sizeof(Strip);
@@ -44,7 +45,12 @@ KANOPS_APART void multiply(Scalars<RowStride, DepthStride> a, Index height, cons
   with_constant<kStripVectors>(width, [&](auto vectors) KANOPS_LAMBDA {
     for (Index rows; height > 0; height -= rows, a.data += rows * RowStride, c += rows) {
       // A last tile of one or two rows would wait on the latency of its few sums.
-      rows = height > kTileRows + 2 ? kTileRows : height > kTileRows ? height - 4 : height;
+      rows = height;
+      if (height > kTileRows + 2) {
+        rows = kTileRows;
+      } else if (height > kTileRows) {
+        rows = height - 4;
+      }
       with_constant<kTileRows>(rows, [&](auto m) KANOPS_LAMBDA {
         multiply_tile<m, vectors>(a, b, depth, c, add, ahead);
       });
@@ -70,7 +76,8 @@ class DenseRows {
         one_dphi_(Panels::take(scratch, kStripOutputs, kept_)) {}
 
   void fill(const RowBlock& block, Range inputs) {
-    rows_ = block.count, inputs_ = inputs.count;
+    rows_ = block.count;
+    inputs_ = inputs.count;
     features_ = inputs_ * (kept_ + bool(task_.call.edges.base));
     given_.load(block, inputs);
     if (!want_values_) return;
@@ -196,7 +203,8 @@ class DenseRows {
   void add_dphi(const Strip* weights, Range outputs, const Strip* dy, Lookahead& ahead) const {
     Strip* dphi = dphi_;
     for (Index r = 0; r < rows_; r += kStripOutputs, dphi += features_) {
-      const Index rows = least(kStripOutputs, rows_ - r), width = ceil_div(rows, kLanes);
+      const Index rows = least(kStripOutputs, rows_ - r);
+      const Index width = ceil_div(rows, kLanes);
       pack_columns(reinterpret_cast<const Real*>(dy + r), kStripOutputs, rows, outputs.count, dy_);
       if (outputs.first == 0 && width % 2) std::memset(dphi, 0, features_ * sizeof(Strip));
       multiply<kStripOutputs, 1>({reinterpret_cast<const Real*>(weights), kSegment, kSegment},
@@ -214,7 +222,9 @@ class DenseRows {
   Strip* const dy_;    // [output], with rows in the lanes
   Strip* const dphi_;  // [strip of rows][feature], with rows in the lanes
   const Panels one_dphi_;
-  Index rows_ = 0, inputs_ = 0, features_ = 0;
+  Index rows_ = 0;
+  Index inputs_ = 0;
+  Index features_ = 0;
 };
 
 }  // namespace

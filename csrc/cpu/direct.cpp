@@ -2,7 +2,7 @@
 // only the weights that the row needs, where they lie.
 #include "../common/bspline.h"
 #include "engines.h"
-#include "mothers.h"
+#include "wavelet_functions.h"
 
 namespace kanops::KANOPS_TARGET {
 
@@ -12,7 +12,8 @@ KANOPS_INLINE Vec products(const Real* a, const Real* b, Index count) {
   Vec total[2] = {};
   Index i = 0;
   for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
-    total[0] += load(a + i) * load(b + i), total[1] += load(a + i + kLanes) * load(b + i + kLanes);
+    total[0] += load(a + i) * load(b + i);
+    total[1] += load(a + i + kLanes) * load(b + i + kLanes);
   }
   for (; i < count; i += kLanes)
     total[0] += load_first(a + i, count - i) * load_first(b + i, count - i);
@@ -23,7 +24,8 @@ KANOPS_INLINE Vec products(const Real* a, const Real* b, Index count) {
 template <class Sum>
 KANOPS_INLINE void put_sums(const Task& task, const RowBlock& block, Scratch& scratch,
                             Sum edges_sum) {
-  const Index inputs = task.call.inputs, stride = inputs + kLanes;
+  const Index inputs = task.call.inputs;
+  const Index stride = inputs + kLanes;
   const Real* base = task.call.edges.base;
   Real* activated = scratch.take<Real>(block.count * stride);
   for (Index r = 0; base && r < block.count; ++r) {
@@ -54,7 +56,7 @@ void direct_wavelet(const Task& task, const RowBlock& block, Scratch& scratch) {
         const Index n = least(kLanes, inputs - i);
         const Vec u = (load_first(block.x(r) + i, n) - load_first(edges.shift + edge + i, n)) /
                       load_first(edges.scale + edge + i, n);
-        const Psi psi = mother<wavelet>(u);
+        const Psi psi = evaluate_wavelet<wavelet>(u);
         const Vec edge_values = load_first(edges.weight + edge + i, n) * psi.value * psi.envelope;
         total += keep(lane_numbers(kEachLane) < Int(n), edge_values);
       }
@@ -66,7 +68,8 @@ void direct_wavelet(const Task& task, const RowBlock& block, Scratch& scratch) {
 // The four bases that each input of a row reaches, as a window that lies inside the weights. The
 // lanes run across the inputs.
 void locate_row(const Task& task, const Real* x, Quad* taps, Index* offsets) {
-  const Index bases = task.call.bases, spans = bases + 3;
+  const Index bases = task.call.bases;
+  const Index spans = bases + 3;
   for (Index first = 0; first < task.call.inputs; first += kLanes) {
     const Index count = least(kLanes, task.call.inputs - first);
     Real around[6][kLanes] = {};  // the knots from two before the span to three after
@@ -81,7 +84,10 @@ void locate_row(const Task& task, const Real* x, Quad* taps, Index* offsets) {
     }
     const Vec at = load_first(x + first, count);
     Vec left[3], right[3];
-    KANOPS_EACH(r, 3) left[r] = at - load(around[2 - r]), right[r] = load(around[3 + r]) - at;
+    KANOPS_EACH(r, 3) {
+      left[r] = at - load(around[2 - r]);
+      right[r] = load(around[3 + r]) - at;
+    }
     LocalBasis<3, Vec> basis;
     de_boor<3, Real>(left, right, basis, [&](Vec v, int level, int r) KANOPS_LAMBDA {
       return v / (load(around[3 + r]) - load(around[3 + r - level]));
@@ -91,7 +97,8 @@ void locate_row(const Task& task, const Real* x, Quad* taps, Index* offsets) {
     Real values[10][kLanes] = {};
     KANOPS_EACH(b, 4) store(values[3 + b], inside ? basis.value[b] : at - at);
     for (Index l = 0; l < count; ++l) {
-      const Index start = span[l] < 3 ? 0 : least(span[l] - 3, bases - 4), n = start - span[l] + 6;
+      const Index start = span[l] < 3 ? 0 : least(span[l] - 3, bases - 4);
+      const Index n = start - span[l] + 6;
       taps[first + l] = Quad{values[n][l], values[n + 1][l], values[n + 2][l], values[n + 3][l]};
       offsets[first + l] = (first + l) * bases + start;
     }
@@ -130,8 +137,11 @@ void direct_cubic(const Task& task, const RowBlock& block, Scratch& scratch) {
 void direct_forward(const Task& task) {
   const RowBlock block(task.call, task.group, task.rows);
   Scratch scratch;
-  task.call.kind == Kind::wavelet ? direct_wavelet(task, block, scratch)
-                                  : direct_cubic(task, block, scratch);
+  if (task.call.kind == Kind::wavelet) {
+    direct_wavelet(task, block, scratch);
+  } else {
+    direct_cubic(task, block, scratch);
+  }
 }
 
 }  // namespace kanops::KANOPS_TARGET

@@ -20,7 +20,8 @@ constexpr double taylor_term(double x, int n) { return n == 0 ? 1 : taylor_term(
 // the length of this chain, not on the number of its operations.
 template <int N, int Last>
 KANOPS_INLINE Vec exp2_series(Vec f, Vec square) {
-  constexpr Real term = taylor_term(kLn2, N), next = taylor_term(kLn2, N + 1);
+  constexpr Real term = taylor_term(kLn2, N);
+  constexpr Real next = taylor_term(kLn2, N + 1);
   if constexpr (N + 1 >= Last)
     return f * next + term;
   else
@@ -32,7 +33,8 @@ struct Decay {
   Vec power, f, series;
 
   KANOPS_INLINE Decay(Vec x, Real rate) {
-    constexpr int bias = kSingle ? 127 : 1023, mantissa = kSingle ? 23 : 52;
+    constexpr int bias = kSingle ? 127 : 1023;
+    constexpr int mantissa = kSingle ? 23 : 52;
     const Real to_exponent = -rate * kLog2E;
     x = at_most(x, -bias / to_exponent);
     const Vec rounded = x * to_exponent + (kRounder + bias);
@@ -86,7 +88,8 @@ constexpr Real power(Real x, int n) {
 
 // to[0..order] = y and its derivatives, given that y' = a constant + linear * y - y^2.
 KANOPS_INLINE void riccati_derivatives(Vec y, Vec slope, Real linear, int order, Vec* to) {
-  to[0] = y, to[1] = slope;
+  to[0] = y;
+  to[1] = slope;
   for (int n = 1; n < order; ++n) {
     to[n + 1] = (linear - 2 * y) * to[n];
     for (int i = 1; i < n; ++i) to[n + 1] -= binomial(n, i) * to[i] * to[n - i];
@@ -102,7 +105,8 @@ __attribute__((noinline)) inline Vec high_silu_derivative(Vec x, Vec gate, int o
 // `gate` is sigmoid(x).
 KANOPS_INLINE Vec silu_derivative(Vec x, Vec gate, int order) {
   if (order == 0) return x * gate;
-  const Vec slope = gate * (1 - gate), bend = 1 - 2 * gate;
+  const Vec slope = gate * (1 - gate);
+  const Vec bend = 1 - 2 * gate;
   if (order == 1) return x * slope + gate;
   if (order == 2) return slope * (x * bend + 2);
   if (order == 3) return slope * (x * (1 - 6 * slope) + 3 * bend);
@@ -136,7 +140,10 @@ struct SinCos {
 
 __attribute__((noinline)) inline SinCos sincos_by_lane(Vec x, Mask wanted, SinCos result) {
   for (int l = 0; l < kLanes; ++l) {
-    if (wanted[l]) result.sin[l] = std::sin(double(x[l])), result.cos[l] = std::cos(double(x[l]));
+    if (wanted[l]) {
+      result.sin[l] = std::sin(double(x[l]));
+      result.cos[l] = std::cos(double(x[l]));
+    }
   }
   return result;
 }

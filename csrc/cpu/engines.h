@@ -30,7 +30,8 @@ inline void apply_scale_rule(const Task& task) {
   for (Index o = 0; o < task.outputs.count; ++o) {
     for (Index e = task.edge(o, task.inputs.first); e < task.edge(o, task.inputs.end()); ++e) {
       Real* gradient = task.grads.weight + e * bases;
-      const Real *weight = edges.weight + e * bases, scale = edges.scale[e];
+      const Real* weight = edges.weight + e * bases;
+      const Real scale = edges.scale[e];
       Vec total{};
       Index m = 0;
       for (; m + kLanes <= bases; m += kLanes) {
@@ -38,7 +39,10 @@ inline void apply_scale_rule(const Task& task) {
         store(gradient + m, load(gradient + m) * scale);
       }
       Real rest = 0;
-      for (; m < bases; ++m) rest += gradient[m] * weight[m], gradient[m] *= scale;
+      for (; m < bases; ++m) {
+        rest += gradient[m] * weight[m];
+        gradient[m] *= scale;
+      }
       if (task.grads.scale) task.grads.scale[e] = sum(total) + rest;
     }
   }

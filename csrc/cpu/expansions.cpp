@@ -58,7 +58,8 @@ struct PolynomialBasis {
     riccati_derivatives(z, 1 - z * z, 0, order, inner);
     bell[0][0] = splat(1);
     for (int n = 1; n <= order; ++n) {
-      bell[n][0] = Vec{}, bell[n][1] = inner[n];
+      bell[n][0] = Vec{};
+      bell[n][1] = inner[n];
       for (int j = 2; j <= n; ++j) {
         bell[n][j] = inner[1] * bell[n - 1][j - 1];
         for (int i = 2; i <= n - j + 1; ++i)
@@ -76,13 +77,19 @@ struct PolynomialBasis {
     Vec chain[size] = {}, last[size] = {splat(1)}, earlier[size] = {};
     if (squash) chain_rule(z, order, chain);
     const Real* t = c.task.table();
-    if (c.skipped) earlier[0] = std::exchange(last[0], splat(t[1])), t += 3;
+    if (c.skipped) {
+      earlier[0] = std::exchange(last[0], splat(t[1]));
+      t += 3;
+    }
     for (Index m = 0, count = c.task.call.bases - c.skipped; m < count; ++m, t += 3) {
       const Vec linear = t[0] * z + t[1];
       Vec chained{};
       for (int j = order; j >= 0; --j) {
         Vec next = linear * last[j] - t[2] * earlier[j];
-        if (j) next += j * t[0] * last[j - 1], chained += chain[j] * next;
+        if (j) {
+          next += j * t[0] * last[j - 1];
+          chained += chain[j] * next;
+        }
         earlier[j] = std::exchange(last[j], next);
       }
       visit(m, squash && order ? chained : last[order]);
@@ -113,7 +120,8 @@ struct RbfBasis {
     const Real* t = c.task.table();
     for (Index m = 0, count = c.task.call.bases; m < count; ++m, t += 2) {
       const Vec z = (x - t[0]) * t[1];
-      Vec value = decay(z * z, 1), earlier{};
+      Vec value = decay(z * z, 1);
+      Vec earlier{};
       for (int n = 0; n < order; ++n)  // Hermite's recurrence
         earlier = std::exchange(value, -2 * t[1] * (z * value + n * t[1] * earlier));
       visit(m, value);

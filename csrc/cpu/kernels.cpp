@@ -48,16 +48,18 @@ void backward_task(const Task& task) {
 
 }  // namespace
 
-Engine forward(const Call& call, Wishes wishes) {
+Engine forward(const Call& call, RunOptions options) {
   const Shape shape = shape_of(call);
   if (shape.rows == 0) return Engine::direct;
-  const Tiling tiling = tile_forward(shape, wishes);
+  const Tiling tiling = tile_forward(shape, options);
   const Index blocks = ceil_div(shape.rows, tiling.row_block);
   const Index ranges = ceil_div(call.outputs, tiling.output_range);
   prefer_huge_pages(call.y, call.rows * call.groups * call.outputs * sizeof(Real));
   const auto run = kEngines[int(tiling.engine)].forward;
   parallel_for(call.groups * blocks * ranges, tiling.threads, [&](Index n) {
-    const Index range = n % ranges, block = n / ranges % blocks, group = n / ranges / blocks;
+    const Index range = n % ranges;
+    const Index block = n / ranges % blocks;
+    const Index group = n / ranges / blocks;
     run({call,
          tiling,
          group,
@@ -69,11 +71,13 @@ Engine forward(const Call& call, Wishes wishes) {
   return tiling.engine;
 }
 
-Engine backward(const Call& call, Wishes wishes) {
+Engine backward(const Call& call, RunOptions options) {
   Shape shape = shape_of(call);
-  const Index rows = std::exchange(shape.rows, shape.rows ? shape.rows : 1);
-  const Tiling tiling = tile_backward(shape, wishes);
-  const Index chunks = ceil_div(call.inputs, tiling.input_chunk), parts = tiling.row_parts;
+  const Index rows = shape.rows;
+  if (rows == 0) shape.rows = 1;  // The gradients must still be cleared.
+  const Tiling tiling = tile_backward(shape, options);
+  const Index chunks = ceil_div(call.inputs, tiling.input_chunk);
+  const Index parts = tiling.row_parts;
 
   prefer_huge_pages(call.dx, call.rows * call.groups * call.inputs * sizeof(Real));
   each_edge_gradient(call, [&](auto field, Index size) {
@@ -94,8 +98,11 @@ Engine backward(const Call& call, Wishes wishes) {
       [&](auto field, Index size) { copies.*field = scratch.take<Real>((parts - 1) * size); });
 
   parallel_for(call.groups * parts * chunks, tiling.threads, [&](Index n) {
-    const Index chunk = n % chunks, part = n / chunks % parts, group = n / chunks / parts;
-    const Index first = rows * part / parts, end = rows * (part + 1) / parts;
+    const Index chunk = n % chunks;
+    const Index part = n / chunks % parts;
+    const Index group = n / chunks / parts;
+    const Index first = rows * part / parts;
+    const Index end = rows * (part + 1) / parts;
     Edges<Real> grads = call.grads;
     if (part)
       each_gradient(

@@ -42,7 +42,11 @@ class Knots {
         visit(v + 1, second);
       }
     };
-    even_ ? each(std::true_type{}) : each(std::false_type{});
+    if (even_) {
+      each(std::true_type{});
+    } else {
+      each(std::false_type{});
+    }
   }
 
   // The span of each x, or the number of spans where x is in none.
@@ -51,6 +55,9 @@ class Knots {
   }
 
  private:
+  // Up to here, comparing with every knot is quicker than a binary search with its gathers.
+  static constexpr Int kMostSpansToScan = 64;
+
   KANOPS_INLINE Mask inside(Vec x) const { return (x >= low_) & (x < high_); }
   KANOPS_INLINE Vec position(Vec x) const { return (x - low_) * per_unit_; }
 
@@ -64,7 +71,7 @@ class Knots {
 
   KANOPS_INLINE Mask any_span(Vec x) const {
     Mask span{};
-    if (spans_ <= 64) {
+    if (spans_ <= kMostSpansToScan) {
       for (Int k = 1; k < spans_; ++k) span -= x >= knot_[k];
     } else {
       for (Int width = spans_; width > 1; width -= width / 2) {
@@ -96,7 +103,11 @@ class Knots {
   template <bool Even, int Order>
   KANOPS_INLINE void locate_one(Vec x, Located<Order>& found) const {
     found.inside = inside(x);
-    Even ? on_even_grid(x, found) : on_any_grid(x, found);
+    if constexpr (Even) {
+      on_even_grid(x, found);
+    } else {
+      on_any_grid(x, found);
+    }
     // Zero outside the knots, and NaN for a NaN or infinite x.
     const Vec outside = x - x;
     for (Vec& value : found.basis.value) value = found.inside ? value : outside;
@@ -108,7 +119,10 @@ class Knots {
     found.span = even_span(x);
     const Vec t = position(x) - __builtin_convertvector(found.span, Vec);
     Vec left[Order], right[Order];
-    for (int r = 0; r < Order; ++r) left[r] = t + Real(r), right[r] = Real(r + 1) - t;
+    for (int r = 0; r < Order; ++r) {
+      left[r] = t + Real(r);
+      right[r] = Real(r + 1) - t;
+    }
     de_boor<Order, Real>(
         left, right, found.basis,
         [](Vec v, int level, int) KANOPS_LAMBDA { return v * (Real(1) / level); }, derivative_,
@@ -123,7 +137,8 @@ class Knots {
     for (int r = 0; r < Order; ++r) {
       before[r] = knot_at(span > r ? span - r : Mask{});
       after[r] = knot_at(span + r < spans_ ? span + (r + 1) : Mask{} + spans_);
-      left[r] = x - before[r], right[r] = after[r] - x;
+      left[r] = x - before[r];
+      right[r] = after[r] - x;
     }
     found.span = span;
     de_boor<Order, Real>(

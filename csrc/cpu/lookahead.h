@@ -36,9 +36,12 @@ class Lookahead {
   }
 
  private:
-  static constexpr Index kLine = 64, kMostLines = 6144;  // more would push each other out
+  static constexpr Index kLine = 64;
+  static constexpr Index kMostLines = 6144;  // More would push each other out of L2.
   std::uintptr_t* const lines_;
-  Index count_ = 0, next_ = 0, pace_ = 0;
+  Index count_ = 0;
+  Index next_ = 0;
+  Index pace_ = 0;
 };
 
 }  // namespace kanops::KANOPS_TARGET

@@ -5,7 +5,7 @@
 
 namespace kanops::KANOPS_TARGET {
 
-constexpr int kProductRows = 6;
+constexpr int kProductRows = 6;  // Two vectors each make twelve sums, which AVX2 can hold.
 
 template <int M, int Vectors>
 KANOPS_INLINE void multiply_tile(const Real* a, Index a_row, Index a_step, Index depth, Panels b,
@@ -32,7 +32,8 @@ KANOPS_INLINE void multiply_rows(const Real* a, Index a_row, Index a_step, Index
   const auto sweep = [&](auto width) KANOPS_LAMBDA {
     for (; vectors >= width; vectors -= width) {
       multiply_tile<M, width>(a, a_row, a_step, depth, b, c, add);
-      b.data += width / 2 * b.stride, c.data += width / 2 * c.stride;
+      b.data += width / 2 * b.stride;
+      c.data += width / 2 * c.stride;
     }
   };
   if constexpr (kRegisters == 32) sweep(std::integral_constant<int, 4>{});
@@ -62,7 +63,8 @@ inline void multiply_transposed(const Real* a, Index stride, Index height, Index
   }
 }
 
-constexpr int kDotRows = kRegisters == 32 ? 6 : 3;
+constexpr int kDotRows =
+    kRegisters == 32 ? 6 : 3;  // Their sums take three quarters of the registers.
 
 template <int M>
 KANOPS_INLINE void dot_tile(Panels a, Panels b, Index vectors, Real* c, Index stride, Index n) {

@@ -14,9 +14,11 @@ using Strip = Vec[kStripVectors];
 // Calls visit(strip, the next strip or none) for strips that differ by one vector at most.
 template <class Visit>
 KANOPS_INLINE void each_strip(Range outputs, Visit visit) {
-  const Index vectors = ceil_div(outputs.count, kLanes), strips = ceil_div(vectors, kStripVectors);
+  const Index vectors = ceil_div(outputs.count, kLanes);
+  const Index strips = ceil_div(vectors, kStripVectors);
   const auto strip = [&](Index n) {
-    const Index first = n * vectors / strips, end = (n + 1) * vectors / strips;
+    const Index first = n * vectors / strips;
+    const Index end = (n + 1) * vectors / strips;
     return outputs.piece(first * kLanes, (end - first) * kLanes);
   };
   for (Index n = 0; n < strips; ++n) visit(strip(n), n + 1 < strips ? strip(n + 1) : Range{});
@@ -74,7 +76,8 @@ __attribute__((noinline)) inline void unpack_columns(const Strip* from, Index ro
 template <class T, class Visit>
 KANOPS_INLINE void each_tensor(const Task& task, const Edges<T>& edges, Range outputs, Range inputs,
                                Visit visit) {
-  const Index corner = task.edge(outputs.first, inputs.first), bases = task.call.bases;
+  const Index corner = task.edge(outputs.first, inputs.first);
+  const Index bases = task.call.bases;
   if (edges.weight) visit(edges.weight + corner * bases, bases, &Edges<Strip>::weight);
   if (edges.scale) visit(edges.scale + corner, 1, &Edges<Strip>::scale);
   if (edges.base) visit(edges.base + corner, 1, &Edges<Strip>::base);
@@ -127,7 +130,10 @@ struct Tile : Edges<Strip> {
     Vec factor[Width], total[Width] = {};
     KANOPS_EACH(v, Width) factor[v] = edges.scale[input][v];
     for (Index m = 0; m < bases; ++m) {
-      KANOPS_EACH(v, Width) total[v] += gradient[m][v] * value[m][v], gradient[m][v] *= factor[v];
+      KANOPS_EACH(v, Width) {
+        total[v] += gradient[m][v] * value[m][v];
+        gradient[m][v] *= factor[v];
+      }
     }
     KANOPS_EACH(v, Width) scale[input][v] = total[v];
   }

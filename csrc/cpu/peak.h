@@ -8,10 +8,11 @@ namespace kanops::KANOPS_TARGET {
 
 // Returns the floating-point operations done.
 double burn_fmas(Index rounds, int threads) {
-  constexpr int chains = 12;
+  constexpr int chains = 12;  // These hide the latency of an FMA on two ports.
   parallel_for(threads, threads, [&](Index) {
     volatile Real opaque = 0.5;
-    const Vec factor = splat(opaque), offset = splat(opaque);
+    const Vec factor = splat(opaque);
+    const Vec offset = splat(opaque);
     Vec chain[chains];
     for (Vec& link : chain) link = splat(opaque);
     for (Index round = 0; round < rounds; ++round) {

@@ -13,9 +13,11 @@ namespace kanops {
 namespace {
 
 // A layer's passes follow each other within microseconds, and waking a sleeper takes tens of them.
+constexpr std::chrono::microseconds kSpinTime{100};
+
 template <class Condition>
-bool soon(const Condition& holds) {
-  const auto end = std::chrono::steady_clock::now() + std::chrono::microseconds(100);
+bool spin_until(const Condition& holds) {
+  const auto end = std::chrono::steady_clock::now() + kSpinTime;
   while (!holds()) {
     if (std::chrono::steady_clock::now() > end) return false;
     std::this_thread::yield();
@@ -39,7 +41,7 @@ class Pool {
     seats_ = 0;  // nothing is left for a helper that has not started
     lock.unlock();
     const auto idle = [&] { return working_ == 0; };
-    if (soon(idle)) return;
+    if (spin_until(idle)) return;
     lock.lock();
     finished_.wait(lock, idle);
   }
@@ -55,7 +57,7 @@ class Pool {
   [[noreturn]] void serve() {
     const auto invited = [&] { return seats_ > 0; };
     for (;;) {
-      soon(invited);
+      spin_until(invited);
       std::unique_lock<std::mutex> lock(mutex_);
       posted_.wait(lock, invited);
       --seats_;

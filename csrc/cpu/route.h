@@ -13,7 +13,7 @@ namespace kanops {
 template <class T>
 void route(const T* logits, Index rows, Index experts, Index top_k, Index* chosen, Index* pairs,
            Index* bounds, int threads) {
-  constexpr Index block = 2048;
+  constexpr Index block = 2048;  // These rows outweigh the cost of handing a task to a thread.
   parallel_for((rows + block - 1) / block, threads, [&](Index n) {
     for (Index r = n * block; r < std::min(rows, (n + 1) * block); ++r) {
       choose_experts(logits + r * experts, experts, top_k, chosen + r * top_k);
@@ -32,7 +32,11 @@ inline void run_route(bool is_double, Index logits, Index rows, Index experts, I
   const auto run = [&](const auto* values) {
     route(values, rows, experts, top_k, indices(chosen), indices(pairs), indices(bounds), threads);
   };
-  is_double ? run(reinterpret_cast<double*>(logits)) : run(reinterpret_cast<float*>(logits));
+  if (is_double) {
+    run(reinterpret_cast<double*>(logits));
+  } else {
+    run(reinterpret_cast<float*>(logits));
+  }
 }
 
 }  // namespace kanops

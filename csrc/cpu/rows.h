@@ -90,7 +90,11 @@ class RowBlock {
     write(inputs, from, [&](Index r, Index i, Vec v, Index n) KANOPS_LAMBDA {
       Real* dx = call_.dx + row_[r] * call_.inputs + i;
       if (call_.multiplier) v *= multiplier(r, i, n);
-      pairs_ ? add_first(dx, v, n) : store_first(dx, v, n);
+      if (pairs_) {
+        add_first(dx, v, n);
+      } else {
+        store_first(dx, v, n);
+      }
     });
   }
 

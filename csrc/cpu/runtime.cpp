@@ -23,29 +23,37 @@ namespace {
 class FlushDenormals {
  public:
 #if defined(__x86_64__)
-  FlushDenormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+  FlushDenormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | kFlushToZero | kDenormalsAreZero); }
   ~FlushDenormals() { _mm_setcsr(saved_); }
 
  private:
+  static constexpr unsigned kFlushToZero = 1u << 15;
+  static constexpr unsigned kDenormalsAreZero = 1u << 6;
   unsigned saved_;
 #elif defined(__aarch64__)
   FlushDenormals() {
     asm volatile("mrs %0, fpcr" : "=r"(saved_));
-    asm volatile("msr fpcr, %0" : : "r"(saved_ | 1u << 24));
+    asm volatile("msr fpcr, %0" : : "r"(saved_ | kFlushToZero));
   }
   ~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved_)); }
 
  private:
+  static constexpr std::uint64_t kFlushToZero = 1u << 24;
   std::uint64_t saved_;
 #endif
 };
 
+constexpr std::size_t kHugePage = 2 << 20;
+
 // Scratch memory lies on huge pages where the system has them. On small ones, the sparse engine's
 // jumps between rows miss the TLB, and a buffer's pages may crowd into a few sets of L2.
 #if defined(__SANITIZE_ADDRESS__)
-constexpr std::size_t kPage = 1, kLargestKept = 0;  // every buffer gets its own exact allocation
+// Every buffer gets its own exact allocation.
+constexpr std::size_t kPage = 1;
+constexpr std::size_t kLargestKept = 0;
 #else
-constexpr std::size_t kPage = 2 << 20, kLargestKept = 8 << 20;
+constexpr std::size_t kPage = kHugePage;
+constexpr std::size_t kLargestKept = 4 * kHugePage;  // A larger block is freed after its call.
 #endif
 constexpr std::size_t kCacheLine = 64;
 constexpr std::align_val_t kAlignment{std::max(kPage, kCacheLine)};
@@ -74,9 +82,9 @@ thread_local Arena arena;
 
 void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] std::size_t bytes) {
 #if defined(MADV_HUGEPAGE)
-  constexpr std::size_t huge = 2 << 20;
   const auto address = reinterpret_cast<std::size_t>(memory);
-  const std::size_t first = round_up(address, huge), end = (address + bytes) / huge * huge;
+  const std::size_t first = round_up(address, kHugePage);
+  const std::size_t end = (address + bytes) / kHugePage * kHugePage;
   if (memory && first < end) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
 #endif
 }

@@ -162,7 +162,8 @@ KANOPS_INLINE void store_first(Real* to, Vec v, Index count) {
   for (int piece = kLanes / 2; piece > 0; piece /= 2) {
     if (!(count & piece)) continue;
     std::memcpy(to, from, piece * sizeof(Real));
-    to += piece, from += piece;
+    to += piece;
+    from += piece;
   }
 }
 
@@ -251,7 +252,8 @@ KANOPS_INLINE void exchange_runs(Vec (&m)[kLanes]) {
     KANOPS_UNROLL
     for (int r = 0; r < kLanes; ++r) {
       if (r & Run) continue;
-      const Vec a = m[r], b = m[r + Run];
+      const Vec a = m[r];
+      const Vec b = m[r + Run];
       m[r] = shuffle<Exchange<Run, 0>>(a, b, kEachLane);
       m[r + Run] = shuffle<Exchange<Run, 1>>(a, b, kEachLane);
     }
@@ -282,7 +284,8 @@ KANOPS_INLINE Vec lane_sums(const Vec* from) {
     return *from;
   } else {
     constexpr int run = Count / 2;
-    const Vec a = lane_sums<run>(from), b = lane_sums<run>(from + run);
+    const Vec a = lane_sums<run>(from);
+    const Vec b = lane_sums<run>(from + run);
     if constexpr (run < kNear)
       return shuffle<Alternate<0>>(a, b, kEachLane) + shuffle<Alternate<1>>(a, b, kEachLane);
     else

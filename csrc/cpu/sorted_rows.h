@@ -112,7 +112,8 @@ class SortedRows {
 #pragma GCC unroll 4
     for (Index r = 0; r < rows; ++r) {
       const std::uint32_t place = start[span[r]] + rank[r];
-      sorted[place] = x[r], offset[place] = r * sizeof(Strip);
+      sorted[place] = x[r];
+      offset[place] = r * sizeof(Strip);
     }
     std::memset(offset + rows, 0, kPlacesAhead * sizeof *offset);
   }
@@ -128,12 +129,15 @@ class SortedRows {
 
   template <int Order>
   void fill_taps(const Knots& knots, const SortedColumn column, const RowBlock& block) const {
-    const bool base = task_.call.edges.base, values = want_values_, slopes = want_slopes_;
+    const bool base = task_.call.edges.base;
+    const bool values = want_values_;
+    const bool slopes = want_slopes_;
     const bool multiplied = given_.multiplier.data;
     const int derivative = task_.call.by_x;
     const Panels sorted{reinterpret_cast<Vec*>(sorted_), 2};
     knots.locate<Order>(sorted, block.vectors, [&](Index v, const auto& at) KANOPS_LAMBDA {
-      const Vec x = sorted.data[v], gate = base ? sigmoid(x) : Vec{};
+      const Vec x = sorted.data[v];
+      const Vec gate = base ? sigmoid(x) : Vec{};
       const auto put = [&](Real* taps, int tap, Vec value)
                            KANOPS_LAMBDA { store(taps + tap * column.stride + v * kLanes, value); };
       if (values) {
@@ -148,7 +152,8 @@ class SortedRows {
       // flat and the spline is not, SiLU's slope is moved from zero by far less than a rounding.
       constexpr Real kLeast = kSingle ? 0x1p-40 : 0x1p-100;
       const Vec slope = base ? silu_derivative(x, gate, derivative + 1) : splat(1);
-      const Vec divisor = absolute(slope) < kLeast ? splat(kLeast) : slope, inverse = 1 / divisor;
+      const Vec divisor = absolute(slope) < kLeast ? splat(kLeast) : slope;
+      const Vec inverse = 1 / divisor;
       for (int j = 0; j < Order; ++j) put(column.slopes, j, at.basis.slope[j] * inverse);
       put(column.slopes, Order, at.inside ? divisor : slope);
     });

@@ -91,7 +91,10 @@ struct Sweep {
         const Strip& later = row_at(dy, column.offset[place + kPlacesAhead]);
         for (int v = 0; v < Width; v += 64 / sizeof(Vec)) __builtin_prefetch(later + v);
         Vec g[Width];
-        KANOPS_EACH(v, Width) g[v] = in_register(row[v]), total[0][v] += g[v];
+        KANOPS_EACH(v, Width) {
+          g[v] = in_register(row[v]);
+          total[0][v] += g[v];
+        }
         KANOPS_EACH(j, Order + 1) {
           const Real factor = tap[j * column.stride];
           KANOPS_EACH(v, Width)(j < Order ? total[j + 1][v] : base[v]) += factor * g[v];
@@ -161,7 +164,8 @@ class SparseRows {
         dx_(scratch.take<Real>(slopes * task.tiling.input_chunk * sorted_.stride())) {}
 
   void fill(const RowBlock& block, Range inputs) {
-    rows_ = block.count, inputs_ = inputs.count;
+    rows_ = block.count;
+    inputs_ = inputs.count;
     sorted_.fill(block, inputs);
     if (!want_slopes_) return;
     std::memset(dx_, 0, inputs_ * sorted_.stride() * sizeof(Real));
@@ -209,7 +213,8 @@ class SparseRows {
   SortedRows sorted_;
   Vec* const partial_;  // [place]
   Real* const dx_;      // [input][place]
-  Index rows_ = 0, inputs_ = 0;
+  Index rows_ = 0;
+  Index inputs_ = 0;
 };
 
 }  // namespace

@@ -6,7 +6,10 @@
 namespace kanops::KANOPS_TARGET {
 namespace {
 
-constexpr int kOutputs = kRegisters == 32 ? 6 : 3, kRows = 4;  // of a tile of sums
+// A tile of sums takes three quarters of the registers.
+constexpr int kOutputs = kRegisters == 32 ? 6 : 3;
+constexpr int kRows = 4;
+
 constexpr Index kPiece = 2048 / sizeof(Vec);  // vectors of one output's weights held in L1
 
 using RowTile = Vec[kRows];
@@ -62,8 +65,10 @@ class Streamer {
   void clear() const { std::memset(sums_, 0, rows_ * sizeof(OutputTile)); }
 
   void add(const Source& from, const Features& features) const {
-    const Index columns = from.inputs * from.size, vectors = ceil_div(columns, kLanes);
-    const Index tiles = ceil_div(rows_, kRows), stride = from.stride * from.size;
+    const Index columns = from.inputs * from.size;
+    const Index vectors = ceil_div(columns, kLanes);
+    const Index tiles = ceil_div(rows_, kRows);
+    const Index stride = from.stride * from.size;
     const Index piece = ceil_div(vectors, ceil_div(vectors, kPiece));
     for (Index first = 0; first < vectors; first += piece) {
       const Index count = least(piece, vectors - first);
@@ -100,11 +105,14 @@ class Streamer {
   };
 
   void stage(const Source& from, Index first, Index count) const {
-    const Index columns = from.inputs * from.size, skip = kLanes / from.size;
-    Index edge = first * kLanes / from.size, basis = first * kLanes % from.size;
+    const Index columns = from.inputs * from.size;
+    const Index skip = kLanes / from.size;
+    Index edge = first * kLanes / from.size;
+    Index basis = first * kLanes % from.size;
     for (Index v = 0, c = first * kLanes; v < count; ++v, c += kLanes) {
       const auto copy = [&](auto whole) KANOPS_LAMBDA {
-        const Real *weight = from.weight + c, *scale = from.scale;
+        const Real* weight = from.weight + c;
+        const Real* scale = from.scale;
         KANOPS_EACH(o, kOutputs) {
           Vec w{};
           if (whole || o < from.outputs) {
@@ -120,9 +128,17 @@ class Streamer {
         }
       };
       const bool whole = from.outputs == kOutputs && edge + kLanes <= from.inputs;
-      whole ? copy(std::true_type{}) : copy(std::false_type{});
-      edge += skip, basis += kLanes - skip * from.size;
-      if (basis >= from.size) ++edge, basis -= from.size;
+      if (whole) {
+        copy(std::true_type{});
+      } else {
+        copy(std::false_type{});
+      }
+      edge += skip;
+      basis += kLanes - skip * from.size;
+      if (basis >= from.size) {
+        ++edge;
+        basis -= from.size;
+      }
     }
   }
 
@@ -154,9 +170,11 @@ class Streamer {
 void stream_forward(const Task& task) {
   const Call& call = task.call;
   const Edges<const Real>& edges = call.edges;
-  const Index chunk = task.tiling.input_chunk, bases = call.bases;
+  const Index chunk = task.tiling.input_chunk;
+  const Index bases = call.bases;
   const RowBlock block(call, task.group, task.rows);
-  const Index rows = block.count, stride = task.outputs.count + kOutputs + kLanes;
+  const Index rows = block.count;
+  const Index stride = task.outputs.count + kOutputs + kLanes;
   const Expansion expansion = expansion_of(call.kind);
   Scratch scratch;
   const Inputs given(task, scratch, kLanes);

@@ -36,8 +36,11 @@ void forward_by_strips(const Task& task) {
       tile.read(task, outputs, inputs);
       if (start == 0) std::memset(y, 0, block.count * sizeof(Strip));
       ahead.clear();
-      next.count ? look_ahead(ahead, task, task.call.edges, next, inputs)
-                 : look_ahead(ahead, task, task.call.edges, first_strip, next_inputs);
+      if (next.count) {
+        look_ahead(ahead, task, task.call.edges, next, inputs);
+      } else {
+        look_ahead(ahead, task, task.call.edges, first_strip, next_inputs);
+      }
       rows.add_values(tile, outputs, y, ahead);
       if (next_inputs.count <= 0) store_strip(block, outputs, y);
       y += apart;

@@ -10,8 +10,8 @@ namespace kanops {
 
 #define KANOPS_DECLARE(space, T)                          \
   namespace space {                                       \
-  Engine forward(const Layer<T>&, Wishes);                \
-  Engine backward(const Layer<T>&, Wishes);               \
+  Engine forward(const Layer<T>&, RunOptions);            \
+  Engine backward(const Layer<T>&, RunOptions);           \
   double burn_fmas(Index, int);                           \
   const Kernels<T> kernels{forward, backward, burn_fmas}; \
   }
@@ -28,6 +28,10 @@ KANOPS_DECLARE(avx512_double, double)
 namespace {
 
 #if defined(KANOPS_X86)
+// These bits of XCR0 say that the system saves the vector registers of each width.
+constexpr unsigned kYmmState = 0x06;
+constexpr unsigned kZmmState = 0xe6;
+
 // By hand: Apple's linker may lack the symbol behind __builtin_cpu_supports.
 bool supports(unsigned extended_features, unsigned saved_registers) {
   unsigned a, b, c, d;
@@ -42,11 +46,11 @@ bool supports(unsigned extended_features, unsigned saved_registers) {
 std::vector<Target> detect() {
   std::vector<Target> targets;
 #if defined(KANOPS_X86)
-  const bool avx2 = supports(bit_AVX2, 0x06);
+  const bool avx2 = supports(bit_AVX2, kYmmState);
 #if defined(KANOPS_EMULATE_AVX512)
   const bool avx512 = avx2;
 #else
-  const bool avx512 = supports(bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW, 0xe6);
+  const bool avx512 = supports(bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW, kZmmState);
 #endif
   if (avx512) targets.push_back({"avx512", avx512_float::kernels, avx512_double::kernels});
   if (avx2) targets.push_back({"avx2", avx2_float::kernels, avx2_double::kernels});
@@ -56,15 +60,18 @@ std::vector<Target> detect() {
 }
 
 template <class T>
-Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, Wishes wishes) {
+Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, RunOptions options) {
   if (layer.pairs) {
-    const Index total = layer.rows * layer.top_k, first = layer.bounds[0], end = layer.bounds[1];
+    const Index total = layer.rows * layer.top_k;
+    const Index first = layer.bounds[0];
+    const Index end = layer.bounds[1];
     bool valid = 0 <= first && first <= end && end <= total;
     for (Index p = first; valid && p < end; ++p)
       valid = 0 <= layer.pairs[p] && layer.pairs[p] < total;
     if (!valid) throw std::out_of_range("the row list names rows that the input does not have");
   }
-  return (backward ? kernels.backward : kernels.forward)(layer, wishes);
+  if (backward) return kernels.backward(layer, options);
+  return kernels.forward(layer, options);
 }
 
 }  // namespace
@@ -74,10 +81,10 @@ const std::vector<Target>& usable_targets() {
   return targets;
 }
 
-Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words,
-                 Wishes wishes) {
-  return is_double ? run(target.f64, backward, layer_from<double>(words), wishes)
-                   : run(target.f32, backward, layer_from<float>(words), wishes);
+Engine run_layer(const Target& target, bool is_double, bool backward, const PackedCall& packed,
+                 RunOptions options) {
+  if (is_double) return run(target.f64, backward, layer_from<double>(packed), options);
+  return run(target.f32, backward, layer_from<float>(packed), options);
 }
 
 }  // namespace kanops

@@ -9,8 +9,8 @@ namespace kanops {
 
 template <class T>
 struct Kernels {
-  Engine (*forward)(const Layer<T>&, Wishes);
-  Engine (*backward)(const Layer<T>&, Wishes);
+  Engine (*forward)(const Layer<T>&, RunOptions);
+  Engine (*backward)(const Layer<T>&, RunOptions);
   double (*burn_fmas)(Index rounds, int threads);
 };
 
@@ -24,7 +24,7 @@ struct Target {
 const std::vector<Target>& usable_targets();
 
 // Checks the row list, which Python cannot do cheaply, and runs one pass.
-Engine run_layer(const Target& target, bool is_double, bool backward, const Words& words,
-                 Wishes wishes);
+Engine run_layer(const Target& target, bool is_double, bool backward, const PackedCall& packed,
+                 RunOptions options);
 
 }  // namespace kanops

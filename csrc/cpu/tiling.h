@@ -5,6 +5,7 @@
 
 namespace kanops {
 
+// An engine is one loop nest of the CPU back end.
 enum class Engine {
   direct,   // forward only: one row at a time
   stream,   // forward only: every basis, with the lanes along the weights as they lie
@@ -16,7 +17,7 @@ enum class Engine {
 };
 
 constexpr Index kMaxRowBlock = 1024;
-constexpr int kWindow = 4;  // bases
+constexpr int kWindow = 4;  // The window engine reads this many neighbouring bases at once.
 
 // Always inlined: a shared copy might be one that was compiled for a wider instruction set.
 __attribute__((always_inline)) constexpr Index ceil_div(Index a, Index b) {
@@ -28,9 +29,12 @@ struct Shape {
   Index variant, rows, groups, inputs, outputs, bases;
   bool derivative;
   Index lanes, registers, real_bytes;
+
+  // A strip of outputs takes an eighth of the registers.
+  __attribute__((always_inline)) Index strip_outputs() const { return registers / 8 * lanes; }
 };
 
-struct Wishes {
+struct RunOptions {
   int threads;
   int engine;  // to be used if it can run the call; negative leaves the choice open
 };
@@ -44,7 +48,7 @@ struct Tiling {
   Index row_parts;     // backward: tasks that share the rows, each with gradients of its own
 };
 
-Tiling tile_forward(const Shape& shape, Wishes wishes);
-Tiling tile_backward(const Shape& shape, Wishes wishes);
+Tiling tile_forward(const Shape& shape, RunOptions options);
+Tiling tile_backward(const Shape& shape, RunOptions options);
 
 }  // namespace kanops

@@ -9,7 +9,7 @@
 
 #include "engines.h"
 #include "expansions.h"
-#include "mother_derivatives.h"
+#include "wavelet_derivatives.h"
 
 namespace kanops::KANOPS_TARGET {
 namespace {
@@ -37,12 +37,14 @@ struct EdgeRow {
   KANOPS_INLINE void read(const Task& task, Index output, Range inputs) {
     const Edges<const Real>& edges = task.call.edges;
     const Index edge = task.edge(output, inputs.first);
-    weight = edges.weight + edge, shift = edges.shift + edge;
+    weight = edges.weight + edge;
+    shift = edges.shift + edge;
     for (Index i = 0; i < inputs.count; i += kLanes) {
       const Vec once = 1 / load_first(edges.scale + edge + i, inputs.count - i);
       Vec product = splat(1);
       for (Index n = task.call.by_x + task.call.by_scale; n > 0; --n) product *= once;
-      store(inverse + i, once), store(factor + i, product);
+      store(inverse + i, once);
+      store(factor + i, product);
     }
   }
 
@@ -71,15 +73,15 @@ Real reach_of(Panels x, Index inputs, Index vectors) {
 
 // Calls body(the function of u on these edges).
 template <class Body>
-KANOPS_INLINE void with_mother(const Call& call, const EdgeRow& edges, Index inputs, Real reach,
-                               Body body) {
+KANOPS_INLINE void with_wavelet_function(const Call& call, const EdgeRow& edges, Index inputs,
+                                         Real reach, Body body) {
   if (call.by_x || call.by_scale)
-    return body(DerivedMother(Wavelet(call.variant), call.by_x, call.by_scale));
+    return body(WaveletDerivative(Wavelet(call.variant), call.by_x, call.by_scale));
   with_wavelet(call.variant, [&](auto wavelet) KANOPS_LAMBDA {
     if constexpr (wavelet == Wavelet::shannon) {
-      if (edges.is_near(inputs, reach)) return body(Mother<wavelet, true>{});
+      if (edges.is_near(inputs, reach)) return body(WaveletFunction<wavelet, true>{});
     }
-    body(Mother<wavelet, false>{});
+    body(WaveletFunction<wavelet, false>{});
   });
 }
 
@@ -87,7 +89,8 @@ template <class Function>
 KANOPS_APART void add_edges(const Function& psi_at, const EdgeRow edges, Index inputs,
                             Index vectors, const Inputs& given, Panels y, bool add) {
   const bool multiplied = Function::kDerived && given.multiplier.data;
-  Panels x = given.x, multiplier = multiplied ? given.multiplier : x;
+  Panels x = given.x;
+  Panels multiplier = multiplied ? given.multiplier : x;
   const auto add_bundle = [&](auto bundle) KANOPS_LAMBDA {
     constexpr int count = bundle;
     Vec total[count];
@@ -117,10 +120,13 @@ KANOPS_APART void sum_edges(const Function& psi_at, const EdgeRow edges, Range i
                             EdgeSums& sums) {
   const bool multiplied = Function::kDerived && given.multiplier.data;
   for (Index i = inputs.first; i < inputs.end(); ++i) {
-    const Real shift = edges.shift[i], inverse = edges.inverse[i];
+    const Real shift = edges.shift[i];
+    const Real inverse = edges.inverse[i];
     const Real gain = edges.weight[i] * inverse * edges.factor[i];
     Vec by_weight{}, by_shift{}, by_scale{};
-    Panels from = given.x.from(i), by = dy, to = dx.from(i);
+    Panels from = given.x.from(i);
+    Panels by = dy;
+    Panels to = dx.from(i);
     Panels multiplier = multiplied ? given.multiplier.from(i) : from;
     const auto add_bundle = [&](auto bundle) KANOPS_LAMBDA {
       constexpr int count = bundle;
@@ -133,7 +139,9 @@ KANOPS_APART void sum_edges(const Function& psi_at, const EdgeRow edges, Range i
         if (!WantEdges) continue;
         if (multiplied) height *= multiplier.at(0, n);
         const Vec slope = height * psi.slope;
-        by_weight += height * psi.value, by_shift += slope, by_scale += slope * u;
+        by_weight += height * psi.value;
+        by_shift += slope;
+        by_scale += slope * u;
       }
       if (!WantInput) return;
       KANOPS_EACH(n, count) to.at(0, n) += gain * du[n];
@@ -143,15 +151,20 @@ KANOPS_APART void sum_edges(const Function& psi_at, const EdgeRow edges, Range i
     else
       each_bundle(vectors, add_bundle, from, by, to);
     const Index n = i - inputs.first;
-    if (WantEdges)
-      sums.by_weight[n] = by_weight, sums.by_shift[n] = by_shift, sums.by_scale[n] = by_scale;
+    if (WantEdges) {
+      sums.by_weight[n] = by_weight;
+      sums.by_shift[n] = by_shift;
+      sums.by_scale[n] = by_scale;
+    }
   }
 }
 
 void add_gradients(const Task& task, Index edge, const EdgeRow& edges, Range inputs,
                    const EdgeSums& sums) {
-  const Index n = inputs.count, order = task.call.by_x + task.call.by_scale;
-  const Vec factor = load(edges.factor + inputs.first), by_weight = lane_sums(sums.by_weight);
+  const Index n = inputs.count;
+  const Index order = task.call.by_x + task.call.by_scale;
+  const Vec factor = load(edges.factor + inputs.first);
+  const Vec by_weight = lane_sums(sums.by_weight);
   const Vec gain =
       -load_first(edges.weight + inputs.first, n) * load(edges.inverse + inputs.first) * factor;
   if (task.grads.weight) add_first(task.grads.weight + edge, factor * by_weight, n);
@@ -178,7 +191,7 @@ void wavelet_forward(const Task& task) {
     const Real reach = reach_of(given.x, inputs.count, block.vectors);
     for (Index o = 0; o < task.outputs.count; ++o) {
       edges.read(task, task.outputs.first + o, inputs);
-      with_mother(task.call, edges, inputs.count, reach, [&](auto psi) {
+      with_wavelet_function(task.call, edges, inputs.count, reach, [&](auto psi) {
         add_edges(psi, edges, inputs.count, block.vectors, given, y.from(o), start > 0);
       });
     }
@@ -208,11 +221,12 @@ void wavelet_backward(const Task& task) {
       block.load_dy(outputs, dy);
       for (Index o = 0; o < outputs.count; ++o) {
         edges.read(task, start + o, inputs);
-        with_mother(task.call, edges, inputs.count, reach, [&](auto psi) {
+        with_wavelet_function(task.call, edges, inputs.count, reach, [&](auto psi) {
           using Function = decltype(psi);
-          const auto run = !edges_wanted  ? sum_edges<Function, false, true>
-                           : task.call.dx ? sum_edges<Function, true, true>
-                                          : sum_edges<Function, true, false>;
+          auto run = sum_edges<Function, false, true>;
+          if (edges_wanted) {
+            run = task.call.dx ? sum_edges<Function, true, true> : sum_edges<Function, true, false>;
+          }
           for (Index i = 0; i < inputs.count; i += kLanes) {
             const Range some = Range{0, inputs.count}.piece(i, kLanes);
             run(psi, edges, some, block.vectors, given, dy.from(o), dx, sums);

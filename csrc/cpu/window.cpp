@@ -47,12 +47,12 @@ KANOPS_INLINE void add_window(Real* to, Quad window) { store(to, load<Quad>(to) 
 
 // One input of a block of rows. Near the ends of the grid a window stays among the bases that
 // exist, and the live ones move within it.
-struct Placed {
+struct InputWindows {
   Int* const first;       // [row]: the window's first basis
   Windows* const values;  // zipped
   Windows* const slopes;  // not zipped
 
-  Placed(Scratch& scratch, Index vectors)
+  InputWindows(Scratch& scratch, Index vectors)
       : first(scratch.take<Int>(vectors * kLanes)),
         values(scratch.take<Windows>(vectors)),
         slopes(scratch.take<Windows>(vectors)) {}
@@ -62,9 +62,9 @@ struct Placed {
     with_constant<kWindow - 1>(c.task.call.variant, [&](auto order) {
       constexpr int k = order;
       Knots(c.task, c.input).locate<k>(c.x, c.vectors, [&](Index v, Located<k>& at) KANOPS_LAMBDA {
-        const Mask live = at.span - k, start = live < 0      ? Mask{}
-                                               : live > last ? Mask{} + last
-                                                             : live;
+        const Mask live = at.span - k;
+        const Mask not_past_end = live > last ? Mask{} + last : live;
+        const Mask start = live < 0 ? Mask{} : not_past_end;
         const auto place = [&](Windows& to, auto get) KANOPS_LAMBDA {
           KANOPS_EACH(j, kWindow) {
             Vec found{};
@@ -85,15 +85,15 @@ struct Placed {
 };
 
 // One edge, and the rows that cross it.
-struct Crossing {
+struct EdgeRows {
   const Int* first;
   const Real *values, *weight;
   Real scale;
   Index rows, bases;
 
-  Crossing(const Task& task, Index edge, const Placed& placed, Index count)
-      : first(placed.first),
-        values(values_of(placed.values)),
+  EdgeRows(const Task& task, Index edge, const InputWindows& windows, Index count)
+      : first(windows.first),
+        values(values_of(windows.values)),
         weight(task.call.edges.weight + edge * task.call.bases),
         scale(task.call.edges.scale ? task.call.edges.scale[edge] : 1),
         rows(count),
@@ -127,10 +127,11 @@ void window_forward(const Task& task) {
   const Call& call = task.call;
   const Range outputs = task.outputs;
   const RowBlock block(call, task.group, task.rows);
-  const Index vectors = block.vectors, chunk = task.tiling.input_chunk;
+  const Index vectors = block.vectors;
+  const Index chunk = task.tiling.input_chunk;
   Scratch scratch;
   const Inputs given(task, scratch, chunk);
-  const Placed placed(scratch, vectors);
+  const InputWindows windows(scratch, vectors);
   const Panels activated = Panels::take(scratch, block.count, chunk);
   const Panels y = Panels::take(scratch, block.count, outputs.count);
   Windows* const sums = scratch.take<Windows>(outputs.count * vectors);
@@ -140,9 +141,9 @@ void window_forward(const Task& task) {
     const Range inputs = task.inputs.piece(start, chunk);
     given.load(block, inputs);
     for (Index i = 0; i < inputs.count; ++i) {
-      placed.fill(given.column(task, inputs, i, {0, vectors}, {}), false);
+      windows.fill(given.column(task, inputs, i, {0, vectors}, {}), false);
       for (Index o = 0; o < outputs.count; ++o) {
-        const Crossing edge(task, task.edge(outputs.first + o, start + i), placed, block.count);
+        const EdgeRows edge(task, task.edge(outputs.first + o, start + i), windows, block.count);
         edge.add_weights(values_of(sums + o * vectors), [&](Index r) KANOPS_LAMBDA {
           return load<Quad>(edge.values + r * kWindow);
         });
@@ -166,10 +167,11 @@ void window_forward(const Task& task) {
 void window_backward(const Task& task) {
   const Call& call = task.call;
   const Range inputs = task.inputs;
-  const Index row_block = task.tiling.row_block, outputs = call.outputs;
+  const Index row_block = task.tiling.row_block;
+  const Index outputs = call.outputs;
   Scratch scratch;
   const Inputs given(task, scratch, inputs.count);
-  const Placed placed(scratch, row_block / kLanes);
+  const InputWindows windows(scratch, row_block / kLanes);
   const Panels activated = Panels::take(scratch, row_block, inputs.count);
   const Panels dy = Panels::take(scratch, row_block, outputs);
   Real* const dy_lines = scratch.take<Real>(outputs * row_block);
@@ -191,25 +193,26 @@ void window_backward(const Task& task) {
                task.grads.base + task.edge(0, inputs.first), call.inputs);
     }
     for (Index i = 0; i < inputs.count; ++i) {
-      placed.fill(given.column(task, inputs, i, {0, block.vectors}, {}), call.dx);
+      windows.fill(given.column(task, inputs, i, {0, block.vectors}, {}), call.dx);
       std::memset(dphi, 0, block.vectors * sizeof(Windows));
       for (Index o = 0; o < outputs; ++o) {
         const Index e = task.edge(o, inputs.first + i);
-        const Crossing edge(task, e, placed, block.count);
+        const EdgeRows edge(task, e, windows, block.count);
         const Real* line = dy_lines + o * row_block;
         if (task.grads.weight) edge.add_gradient(line, sums, task.grads.weight + e * call.bases);
         if (call.dx)
           edge.add_weights(values_of(dphi), [&](Index r) KANOPS_LAMBDA { return line[r]; });
       }
       for (Index v = 0; call.dx && v < block.vectors; ++v) {
-        Vec &x = given.x.at(i, v), dx{};
+        Vec& x = given.x.at(i, v);
+        Vec dx{};
         if (call.edges.base) {
           for (Index o = 0; o < outputs; ++o)
             dx += call.edges.base[task.edge(o, inputs.first + i)] * dy.at(o, v);
           dx *= silu_derivative(x, call.by_x + 1);
         }
         unzip(dphi[v]);
-        KANOPS_EACH(j, kWindow) dx += dphi[v][j] * placed.slopes[v][j];
+        KANOPS_EACH(j, kWindow) dx += dphi[v][j] * windows.slopes[v][j];
         x = dx;
       }
     }

@@ -56,14 +56,14 @@ class Stream {
 
 }  // namespace
 
-void layer(bool is_double, bool backward, const Words& words, Index workspace, Index shares,
+void layer(bool is_double, bool backward, const PackedCall& packed, Index workspace, Index shares,
            int device, Index stream) {
-  run_layer(is_double, backward, words, workspace, shares, Stream(device, stream));
+  run_layer(is_double, backward, packed, workspace, shares, Stream(device, stream));
 }
 
-Plan plan(bool is_double, bool backward, const Words& words, Index workspace, Index shares) {
+Plan plan(bool is_double, bool backward, const PackedCall& packed, Index workspace, Index shares) {
   Plan launches;
-  run_layer(is_double, backward, words, workspace, shares,
+  run_layer(is_double, backward, packed, workspace, shares,
             [&](auto, Index blocks, Index threads, Index shared, auto...) {
               launches.push_back({blocks, threads, shared});
             });

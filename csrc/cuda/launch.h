@@ -7,12 +7,12 @@
 
 namespace kanops::cuda {
 
-void layer(bool is_double, bool backward, const Words& words, Index workspace, Index shares,
+void layer(bool is_double, bool backward, const PackedCall& packed, Index workspace, Index shares,
            int device, Index stream);
 
 // The blocks, threads and shared bytes of each launch that `layer` would make. It needs no GPU.
 using Plan = std::vector<std::array<Index, 3>>;
-Plan plan(bool is_double, bool backward, const Words& words, Index workspace, Index shares);
+Plan plan(bool is_double, bool backward, const PackedCall& packed, Index workspace, Index shares);
 
 void route(bool is_double, Index logits, Index rows, Index experts, Index top_k, Index chosen,
            Index pairs, Index bounds, int device, Index stream);

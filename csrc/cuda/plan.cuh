@@ -11,7 +11,11 @@
 
 namespace kanops::cuda {
 
-// kanops/backends/cuda.py chooses the shares and sizes the workspace. A kernel that adds to its
+// This is the shared memory that a block may have on every GPU without asking for more.
+constexpr Index kSharedBytes = 48 << 10;
+constexpr Index kMostInputsInABlock = 8;
+
+// kanops/backends/gpu/cuda.py chooses the shares and sizes the workspace. A kernel that adds to its
 // output is launched last, so a pass that fails can be run again.
 template <int Order, class T, class Launch>
 void run_spline(const Layer<T>& layer, bool backward, T* workspace, int shares,
@@ -20,9 +24,10 @@ void run_spline(const Layer<T>& layer, bool backward, T* workspace, int shares,
     if (layer.variant < Order)
       return run_spline<Order - 1>(layer, backward, workspace, shares, launch);
   }
-  const Index height = padded_bases(layer), quads = quads_of(layer);
+  const Index height = padded_bases(layer);
+  const Index quads = quads_of(layer);
   const Index columns = layer.groups * layer.inputs;
-  if ((height + 1) * 33 * sizeof(T) > kStagedBytes)
+  if ((height + 1) * (kWarp + 1) * sizeof(T) > kStagedBytes)
     throw std::invalid_argument("the grid is too fine for shared memory");
   if ((height + 1) * quads >> 31) throw std::length_error("the layer has too many outputs");
   Quad<T>* const in_quads = reinterpret_cast<Quad<T>*>(workspace);
@@ -30,8 +35,10 @@ void run_spline(const Layer<T>& layer, bool backward, T* workspace, int shares,
 
   if (backward && shares) {
     const Index each = bytes_for_an_input<Order>(layer);
-    const Index most = std::min<Index>(((48 << 10) - kStagedDyBytes<T>) / each, 8);
-    const Index chunks = ceil_div(layer.inputs, most), inputs = ceil_div(layer.inputs, chunks);
+    const Index most =
+        std::min<Index>((kSharedBytes - kStagedDyBytes<T>) / each, kMostInputsInABlock);
+    const Index chunks = ceil_div(layer.inputs, most);
+    const Index inputs = ceil_div(layer.inputs, chunks);
     const Index blocks = shares * layer.groups * chunks * ceil_div(quads, kSummedQuads);
     launch(spline_weight_gradient<Order, T>, blocks, kSumThreads, kStagedDyBytes<T> + inputs * each,
            layer, in_quads, shares, int(inputs));
@@ -56,12 +63,12 @@ void run_spline(const Layer<T>& layer, bool backward, T* workspace, int shares,
 }
 
 template <class Launch>
-void run_layer(bool is_double, bool backward, const Words& words, Index workspace, Index shares,
+void run_layer(bool is_double, bool backward, const PackedCall& call, Index workspace, Index shares,
                const Launch& launch) {
   if (is_double)
-    return run_spline<kMaxOrder>(layer_from<double>(words), backward,
+    return run_spline<kMaxOrder>(layer_from<double>(call), backward,
                                  reinterpret_cast<double*>(workspace), shares, launch);
-  run_spline<kMaxOrder>(layer_from<float>(words), backward, reinterpret_cast<float*>(workspace),
+  run_spline<kMaxOrder>(layer_from<float>(call), backward, reinterpret_cast<float*>(workspace),
                         shares, launch);
 }
 

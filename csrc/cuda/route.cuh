@@ -16,11 +16,18 @@ __global__ void route_choose(const T* logits, Index rows, Index experts, Index t
 __global__ void route_group(const Index* chosen, Index total, Index* pairs, Index* bounds) {
   Index* earlier = shared_memory<Index>();  // pairs of lower experts, by thread
   Index* own = earlier + blockDim.x;
-  const Index expert = blockIdx.x, run = (total + blockDim.x - 1) / blockDim.x;
-  const Index first = threadIdx.x * run, end = first + run < total ? first + run : total;
-  Index lower = 0, equal = 0;
-  for (Index p = first; p < end; ++p) lower += chosen[p] < expert, equal += chosen[p] == expert;
-  earlier[threadIdx.x] = lower, own[threadIdx.x] = equal;
+  const Index expert = blockIdx.x;
+  const Index run = (total + blockDim.x - 1) / blockDim.x;
+  const Index first = threadIdx.x * run;
+  const Index end = first + run < total ? first + run : total;
+  Index lower = 0;
+  Index equal = 0;
+  for (Index p = first; p < end; ++p) {
+    lower += chosen[p] < expert;
+    equal += chosen[p] == expert;
+  }
+  earlier[threadIdx.x] = lower;
+  own[threadIdx.x] = equal;
   __syncthreads();
 
   Index place = 0;

@@ -11,8 +11,11 @@ namespace kanops::cuda {
 // packed[group][input][padded basis, and then base][output], scaled.
 template <class T>
 __global__ void spline_pack(const Layer<T> layer, T* packed) {
-  const Index pitch = 4 * quads_of(layer), n = Index(blockIdx.x) * blockDim.x + threadIdx.x;
-  const Index column = n / pitch, output = n % pitch, height = padded_bases(layer);
+  const Index pitch = 4 * quads_of(layer);
+  const Index n = Index(blockIdx.x) * blockDim.x + threadIdx.x;
+  const Index column = n / pitch;
+  const Index output = n % pitch;
+  const Index height = padded_bases(layer);
   if (column >= layer.groups * layer.inputs) return;
   const bool real = output < layer.outputs;
   const Index edge =
@@ -51,9 +54,13 @@ __device__ void put_outputs(const Layer<T>& layer, Index group, Index place, Ind
 template <int Order, class T>
 __global__ void __launch_bounds__(kThreads)
     spline_forward(const Layer<T> layer, const Quad<T>* packed, Quad<T>* partials, int shares) {
-  const int pitch = quads_of(layer), height = padded_bases(layer);
-  const unsigned tiles = ceil_div(pitch, kWarp), groups = layer.groups, outer = blockIdx.x / tiles;
-  const Index group = outer % groups, share = outer / groups % shares;
+  const int pitch = quads_of(layer);
+  const int height = padded_bases(layer);
+  const unsigned tiles = ceil_div(pitch, kWarp);
+  const unsigned groups = layer.groups;
+  const unsigned outer = blockIdx.x / tiles;
+  const Index group = outer % groups;
+  const Index share = outer / groups % shares;
   const Index first_row = Index(outer / groups / shares) * kBlockRows;
   if (first_row >= row_count(layer)) return;
   auto* taps = shared_memory<Taps<Order, T>>();  // [input][row]
@@ -89,8 +96,10 @@ __global__ void __launch_bounds__(kThreads)
 
 template <class T>
 __global__ void spline_add_shares(const Layer<T> layer, const Quad<T>* partials, int shares) {
-  const Index pitch = quads_of(layer), each = layer.groups * layer.rows * pitch;
-  const Index n = Index(blockIdx.x) * blockDim.x + threadIdx.x, place = n / pitch % layer.rows;
+  const Index pitch = quads_of(layer);
+  const Index each = layer.groups * layer.rows * pitch;
+  const Index n = Index(blockIdx.x) * blockDim.x + threadIdx.x;
+  const Index place = n / pitch % layer.rows;
   if (n >= each || place >= row_count(layer)) return;
   Quad<T> total{};
   for (int share = 0; share < shares; ++share) total.add(1, partials[share * each + n]);
@@ -105,16 +114,21 @@ constexpr Index kInputGradientBytes =
 template <int Order, class T>
 __global__ void __launch_bounds__(kThreads)
     spline_input_gradient(const Layer<T> layer, const Quad<T>* packed) {
-  const int pitch = quads_of(layer), height = padded_bases(layer);
-  const unsigned chunks = ceil_div(layer.inputs, kBlockInputs), groups = layer.groups;
-  const Index group = blockIdx.x / chunks % groups, first = blockIdx.x % chunks * kBlockInputs;
+  const int pitch = quads_of(layer);
+  const int height = padded_bases(layer);
+  const unsigned chunks = ceil_div(layer.inputs, kBlockInputs);
+  const unsigned groups = layer.groups;
+  const Index group = blockIdx.x / chunks % groups;
+  const Index first = blockIdx.x % chunks * kBlockInputs;
   const Index first_row = Index(blockIdx.x / chunks / groups) * kBlockRows;
   if (first_row >= row_count(layer)) return;
   auto* taps = shared_memory<Taps<Order, T>>();  // [input][row]
   Index* rows = reinterpret_cast<Index*>(taps + kThreads);
   T* lanes = reinterpret_cast<T*>(rows + kBlockRows);  // [row][lane], padded against conflicts
-  const int lane = threadIdx.x % kWarp, warp_row = threadIdx.x / kWarp * kWarpRows;
-  const int mine = threadIdx.x % kBlockRows, my_input = threadIdx.x / kBlockRows;
+  const int lane = threadIdx.x % kWarp;
+  const int warp_row = threadIdx.x / kWarp * kWarpRows;
+  const int mine = threadIdx.x % kBlockRows;
+  const int my_input = threadIdx.x / kBlockRows;
   const Row<T> row = find_row(layer, group, first_row + mine);
   taps[threadIdx.x] =
       locate<Order>(layer, group, first + my_input, row.index, layer.by_x + 1, pitch);

@@ -5,8 +5,11 @@
 
 namespace kanops::cuda {
 
-constexpr int kStagedRows = 32, kSummedQuads = 8, kOwners = 4;  // owners of one input's sums
-constexpr int kSumThreads = 128, kStagedBytes = 32 << 10;
+constexpr int kStagedRows = 32;
+constexpr int kSummedQuads = 8;
+constexpr int kOwners = 4;  // These threads share one input's sums.
+constexpr int kSumThreads = 128;
+constexpr int kStagedBytes = 32 << 10;
 
 template <class T>
 constexpr Index kStagedDyBytes = kStagedRows * (kSummedQuads * sizeof(Quad<T>));
@@ -23,12 +26,18 @@ Index bytes_for_an_input(const Layer<T>& layer) {
 template <int Order, class T>
 __global__ void __launch_bounds__(kSumThreads)
     spline_weight_gradient(const Layer<T> layer, Quad<T>* partials, int shares, int inputs) {
-  const int pitch = quads_of(layer), height = padded_bases(layer);
-  const unsigned tiles = ceil_div(pitch, kSummedQuads), chunks = ceil_div(layer.inputs, inputs);
-  const unsigned groups = layer.groups, outer = blockIdx.x / tiles / chunks;
-  const int first_quad = blockIdx.x % tiles * kSummedQuads, slot = threadIdx.x / kOwners;
-  const Index first = blockIdx.x / tiles % chunks * inputs, count = row_count(layer);
-  const Index group = outer % groups, share = outer / groups;
+  const int pitch = quads_of(layer);
+  const int height = padded_bases(layer);
+  const unsigned tiles = ceil_div(pitch, kSummedQuads);
+  const unsigned chunks = ceil_div(layer.inputs, inputs);
+  const unsigned groups = layer.groups;
+  const unsigned outer = blockIdx.x / tiles / chunks;
+  const int first_quad = blockIdx.x % tiles * kSummedQuads;
+  const int slot = threadIdx.x / kOwners;
+  const Index first = blockIdx.x / tiles % chunks * inputs;
+  const Index count = row_count(layer);
+  const Index group = outer % groups;
+  const Index share = outer / groups;
   Quad<T>* dy = shared_memory<Quad<T>>();                                           // [row][quad]
   auto* taps = reinterpret_cast<Taps<Order, T>*>(dy + kStagedRows * kSummedQuads);  // [row][input]
   Quad<T>* every_sum = reinterpret_cast<Quad<T>*>(taps + kStagedRows * inputs);
@@ -79,15 +88,18 @@ __global__ void __launch_bounds__(kSumThreads)
                   first_quad + own[v];
     for (int m = 0; m < layer.bases; ++m, to += pitch)
       *to = sums[(m + Order) * kSummedQuads + own[v]];
-    to[0] = base[v], to[pitch] = bias[v];
+    to[0] = base[v];
+    to[pitch] = bias[v];
   }
 }
 
 // Stage two. A thread adds one edge's shares in order, and splits the sum between weight and scale.
 template <class T>
 __global__ void spline_reduce(const Layer<T> layer, const T* partials, int shares) {
-  const Index n = Index(blockIdx.x) * blockDim.x + threadIdx.x, pitch = 4 * quads_of(layer);
-  const Index columns = layer.groups * layer.inputs, column = n / layer.outputs;
+  const Index n = Index(blockIdx.x) * blockDim.x + threadIdx.x;
+  const Index pitch = 4 * quads_of(layer);
+  const Index columns = layer.groups * layer.inputs;
+  const Index column = n / layer.outputs;
   if (column >= columns) return;
   const Index output = column / layer.inputs * layer.outputs + n % layer.outputs;
   const Index edge = output * layer.inputs + column % layer.inputs;

@@ -9,7 +9,8 @@
 
 namespace kanops::cuda {
 
-constexpr int kThreads = 256, kWarp = 32;
+constexpr int kThreads = 256;
+constexpr int kWarp = 32;
 constexpr int kWarpRows = 8;
 constexpr int kBlockRows = kThreads / kWarp * kWarpRows;
 constexpr int kBlockInputs = kThreads / kBlockRows;  // located at a time, by a thread each
@@ -55,7 +56,8 @@ __device__ Index row_count(const Layer<T>& layer) {
 template <class T>
 __device__ __attribute__((noinline)) Row<T> listed_row(const Index* pairs, const T* gates, Index at,
                                                        Index rows, Index top_k) {
-  const Index total = rows * top_k, pair = 0 <= at && at < total ? pairs[at] : -1;
+  const Index total = rows * top_k;
+  const Index pair = 0 <= at && at < total ? pairs[at] : -1;
   if (pair < 0 || pair >= total) return {-1, 0, 0};
   return {pair / top_k, pair, gates[pair]};
 }
@@ -85,13 +87,15 @@ __device__ __attribute__((noinline)) T higher_silu(T x, T p, int order) {
   T c[kMaxDerivative + 2] = {1}, last = p, earlier = 0;
 #pragma unroll 1
   for (int n = 1; n <= order; ++n) {
-    T total = 0, power = 1;
+    T total = 0;
+    T power = 1;
 #pragma unroll 1
     for (int k = n; k >= 0; --k, power *= 1 - p) {
       c[k] = (k + 1) * c[k] - (k ? (n - k) * c[k - 1] : 0);
       total = total * p + c[k] * power;
     }
-    earlier = last, last = total * p;
+    earlier = last;
+    last = total * p;
   }
   return x * last + order * earlier;
 }
@@ -126,7 +130,8 @@ __device__ __forceinline__ Taps<Order, T> locate(const Layer<T>& layer, Index gr
   for (int r = 0; r < Order; ++r) {
     before[r] = knot[span > r ? span - r : 0];
     after[r] = knot[span + r < spans ? span + r + 1 : spans];
-    left[r] = x - before[r], right[r] = after[r] - x;
+    left[r] = x - before[r];
+    right[r] = after[r] - x;
   }
   LocalBasis<Order, T> basis;
   de_boor<Order, T>(

@@ -13,7 +13,9 @@ from kanops.forecast.learning.training import History, Session, train
 from kanops.forecast.learning.windows import Windows
 from kanops.models.base import ForecastModel
 
-_SAMPLE_VALUES = 1 << 23  # held at once for a model's data-dependent start
+# A model's data-dependent start sees so many values (32 MB), and at least so many windows.
+_SAMPLE_VALUES = 1 << 23
+_LEAST_SAMPLE_WINDOWS = 8
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,16 @@ def usable_device(name: str) -> torch.device:
 
 
 def fit(preset: Preset, task: Task, seed: int, session: Session, device: str = "cpu") -> Fitted:
-    """Leaves the caller's random state as it was."""
-    windows, target = task.train, usable_device(device)
-    sizes = (windows.lookback, windows.horizon, windows.values.shape[1])
+    """Builds the model and trains it. It leaves the caller's random state as it was."""
+    windows = task.train
+    target = usable_device(device)
+    channels = windows.values.shape[1]
     settings = complete_settings(preset, task.series, windows.lookback)
     with torch.random.fork_rng([target] if target.type == "cuda" else []), torch.enable_grad():
         torch.manual_seed(seed)
-        model = preset.model(*sizes, **settings).float()
-        sample = windows.thinned(max(8, _SAMPLE_VALUES // (sum(sizes[:2]) * sizes[2])))[:]
+        model = preset.model(windows.lookback, windows.horizon, channels, **settings).float()
+        window_values = (windows.lookback + windows.horizon) * channels
+        sample = windows.thinned(max(_LEAST_SAMPLE_WINDOWS, _SAMPLE_VALUES // window_values))[:]
         # A filled target is no evidence, so the start sees it as "not a number".
         y = sample.y if sample.scored is None else sample.y.masked_fill(~sample.scored, torch.nan)
         model.initialize(sample.x, y, sample.start)

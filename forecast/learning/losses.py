@@ -42,7 +42,7 @@ def l1_and_spectrum(forecast: Tensor, batch: Batch) -> Tensor:
     # Complex abs() is several times slower than this.
     magnitude = (spectrum.real.square() + spectrum.imag.square() + 1e-12).sqrt()
     loss = ((error.abs() @ weight).mean() / weight.sum() + magnitude.mean()) / 2
-    return loss * (error.numel() / max(batch.targets(), 1))
+    return loss * (error.numel() / max(batch.target_count(), 1))
 
 
 LOSSES: dict[str, Callable[[Tensor, Batch], Tensor]] = {

@@ -7,7 +7,7 @@ core; docs/models.md lists those differences.
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from kanops.forecast.learning.training import Recipe
+from kanops.forecast.learning.recipe import Recipe
 from kanops.models import ITFKAN, MMK, MTKAN, TKAN, CycleKAN, RMoK, TimeKAN, baselines
 from kanops.models.base import ForecastModel
 
@@ -65,7 +65,7 @@ PRESETS = {
     "seasonal-naive": Preset(baselines.SeasonalNaive),
 }
 
-# docs/accuracy.md says which of these were not chosen blind.
+# docs/accuracy.md says which of these were changed after a test score had been seen.
 _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
     ("cyclekan", "ETTm2"): {"shrinkage": 0.5},
     ("cyclekan", "Weather"): {
@@ -90,6 +90,10 @@ _BY_DATASET: dict[tuple[str, str], dict[str, Any]] = {
 
 # Each channel of a window is one row of the layers, so wide data take fewer windows a step.
 _CHANNELS_PER_BATCH = 8
+_LEAST_BATCH = 4
+
+# M4 is scored by sMAPE, and its many short series take large batches.
+_M4_CHANGES = {"loss": "smape", "criterion": "smape", "batch": 256, "epochs": 16, "patience": 5}
 
 
 def resolve(
@@ -99,7 +103,7 @@ def resolve(
     chosen: dict[str, Any] | None = None,
     given: dict[str, Any] | None = None,
 ) -> Preset:
-    """Every setting of a run. Each of these overrides the ones before it.
+    """Returns every setting of a run. Each of these overrides the ones before it.
 
     The model's preset; the batch for so many channels; M4's rules; the data set's own settings;
     what was `chosen` for the data; what the user has `given`. The model takes any that are left
@@ -109,19 +113,15 @@ def resolve(
         raise ValueError(f"there is no model {model!r}; choose from {', '.join(PRESETS)}")
     base = PRESETS[model]
     batch = base.recipe.batch
-    changes: dict[str, Any] = {"batch": max(4, min(batch, batch * _CHANNELS_PER_BATCH // channels))}
+    changes: dict[str, Any] = {
+        "batch": max(_LEAST_BATCH, min(batch, batch * _CHANNELS_PER_BATCH // channels))
+    }
     if dataset.startswith("M4") and base.recipe.optimizer != "lbfgs":
-        changes |= {
-            "loss": "smape",
-            "criterion": "smape",
-            "batch": 256,
-            "epochs": 16,
-            "patience": 5,
-        }
-    if dataset.startswith("M4") and model == "cyclekan":  # the series share no calendar
+        changes |= _M4_CHANGES
+    if dataset.startswith("M4") and model == "cyclekan":  # The series share no calendar.
         changes |= {"periods": []}
     changes |= _BY_DATASET.get((model, dataset), {}) | (chosen or {}) | (given or {})
     return base.changed(**changes)
 
 
-preset = resolve  # its first name
+preset = resolve  # Release 0.1 had it under this name.

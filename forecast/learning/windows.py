@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_GOLDEN_RATIO = 0.6180339887498949
+_SERIES_PER_BATCH = 2048  # So many keep the kernels busy, and a forward pass within cache.
+
 
 class Batch(NamedTuple):
     x: Tensor  # (batch, lookback, channels)
@@ -14,7 +17,7 @@ class Batch(NamedTuple):
     start: Tensor  # (batch,) the step number of each window's first point
     scored: Tensor | None  # like y: False where a target was filled in, or is a covariate
 
-    def targets(self) -> int:
+    def target_count(self) -> int:
         return self.y.numel() if self.scored is None else int(self.scored.sum())
 
     def to(self, device: torch.device) -> "Batch":
@@ -47,18 +50,18 @@ class Windows:
         )
 
     def thinned(self, most: int) -> "Windows":
-        """At most `most` of the windows, spread over all of them.
+        """Returns at most `most` of the windows, spread over all of them.
 
-        Golden-ratio steps, because an even stride can land on one hour of every day.
+        It takes golden-ratio steps, because an even stride can land on one hour of every day.
         """
         if len(self) <= most:
             return self
-        places = torch.arange(most, dtype=torch.float64) * 0.6180339887498949 % 1
+        places = torch.arange(most, dtype=torch.float64) * _GOLDEN_RATIO % 1
         return replace(self, origins=self.origins[(places * len(self)).long().unique()])
 
     def batches(self) -> Iterator[Batch]:
-        """All windows in order, a few thousand series at a time."""
-        size = max(1, 2048 // self.values.shape[1])
+        """Yields all windows in order, a few thousand series at a time."""
+        size = max(1, _SERIES_PER_BATCH // self.values.shape[1])
         return (self[start : start + size] for start in range(0, len(self), size))
 
 

@@ -78,6 +78,8 @@ M4 = {
 }
 
 VOLATILITY = "Volatility"
+_TRADING_MONTH = 21  # days
+_TIMEOUT_SECONDS = 30
 NAMES = (*LONG_TERM, *M4, VOLATILITY)
 
 
@@ -112,7 +114,7 @@ def _download(source: Source, path: Path) -> np.ndarray:
     try:
         with atomically(path) as partial:
             with (
-                urllib.request.urlopen(source.url, timeout=30) as reply,
+                urllib.request.urlopen(source.url, timeout=_TIMEOUT_SECONDS) as reply,
                 partial.open("wb") as file,
             ):
                 shutil.copyfileobj(reply, file)
@@ -142,7 +144,7 @@ def load(source: Source, data_dir: Path | None) -> np.ndarray:
 
 
 def load_m4(name: str, data_dir: Path | None) -> tuple[list[np.ndarray], np.ndarray]:
-    """The training series, of unequal lengths, and their (series, horizon) test values."""
+    """Returns the training series, of unequal lengths, and their (series, horizon) test values."""
     tables = []
     for part, digest in zip(("train", "test"), M4[name].digests, strict=True):
         file = f"{name.removeprefix('M4-')}-{part}.csv"
@@ -152,7 +154,7 @@ def load_m4(name: str, data_dir: Path | None) -> tuple[list[np.ndarray], np.ndar
 
 
 def load_volatility(data_dir: Path | None) -> np.ndarray:
-    """T-KAN's task: each stock's realised volatility over the last 21 trading days."""
+    """Returns T-KAN's task: each stock's realised volatility over the last 21 trading days."""
     files = sorted((data_dir or cache_folder()).glob("stocks/*.csv*"))
     if not files:
         raise FileNotFoundError(
@@ -161,4 +163,4 @@ def load_volatility(data_dir: Path | None) -> np.ndarray:
         )
     closes = [pd.read_csv(f, index_col="date", usecols=["date", "close"]) for f in files]
     returns = pd.concat(closes, axis=1, join="inner").sort_index().apply(np.log).diff()
-    return np.sqrt(returns.pow(2).rolling(21).sum().dropna().to_numpy())
+    return np.sqrt(returns.pow(2).rolling(_TRADING_MONTH).sum().dropna().to_numpy())

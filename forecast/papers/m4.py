@@ -4,19 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_NORMAL_90_PERCENT = 1.645
+
 
 def _is_seasonal(series: np.ndarray, period: int) -> bool:
-    """The organisers' 90% test of the autocorrelation at one period."""
+    """Runs the organisers' 90% test of the autocorrelation at one period."""
     if period == 1 or len(series) < 3 * period or np.ptp(series) == 0:
         return False
     centred = series - series.mean()
     acf = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, period + 1)])
     acf /= centred @ centred
-    return bool(abs(acf[-1]) > 1.645 * np.sqrt((1 + 2 * np.sum(acf[:-1] ** 2)) / len(series)))
+    standard_error = np.sqrt((1 + 2 * np.sum(acf[:-1] ** 2)) / len(series))
+    return bool(abs(acf[-1]) > _NORMAL_90_PERCENT * standard_error)
 
 
 def naive2(series: np.ndarray, horizon: int, period: int) -> np.ndarray:
-    """The last value, with classical multiplicative seasons if the series has them."""
+    """Repeats the last value, with classical multiplicative seasons if the series has them."""
     if not _is_seasonal(series, period):
         return np.full(horizon, series[-1])
     weights = np.ones(period) if period % 2 else np.convolve(np.ones(period), [0.5, 0.5])

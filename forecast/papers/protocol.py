@@ -10,12 +10,20 @@ import torch
 
 from kanops.forecast.learning.fitting import Task, fit
 from kanops.forecast.learning.presets import Preset, resolve
-from kanops.forecast.learning.training import Session, device_of, score
+from kanops.forecast.learning.trainer import device_of
+from kanops.forecast.learning.training import Session, score
 from kanops.forecast.learning.windows import Windows
 from kanops.forecast.papers import datasets, m4
 from kanops.models.base import ForecastModel
 
 _ETT_MONTH = {"ETTh": 30 * 24, "ETTm": 30 * 96}
+
+# These are the papers' look-backs and shortest horizons.
+_USUAL_SIZES = (96, 96)
+_SIZES_BY_DATASET = {datasets.VOLATILITY: (84, 21), "ILI": (36, 24)}
+
+# Of each M4 series, ten horizons are trained on, as in N-BEATS, and one more is held out.
+_M4_HORIZONS = 11
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Benchmark:
 
 
 def split_rows(name: str, rows: int) -> tuple[int, int, int]:
-    """Where training, validation and test end: 12/4/4 months for ETT, otherwise 70/10/20%."""
+    """Returns where training, validation and test end: 12/4/4 months for ETT, else 70/10/20%."""
     if month := _ETT_MONTH.get(name[:4]):
         return 12 * month, 16 * month, 20 * month
     return int(0.7 * rows), rows - int(0.2 * rows), rows
@@ -37,7 +45,7 @@ def split_rows(name: str, rows: int) -> tuple[int, int, int]:
 def long_term(
     values: np.ndarray, ends: tuple[int, int, int], lookback: int, horizon: int
 ) -> Benchmark:
-    """Every window at stride 1. Inputs reach back into the part before; targets never do."""
+    """Takes every window, at stride 1. Inputs reach back into the part before; targets never do."""
     parts = list(zip((lookback, *ends[:2]), ends, strict=True))
     room = min(end - first for first, end in parts)
     if horizon > room:
@@ -74,7 +82,7 @@ def competition(
     Series lie end to end, each in units of its recent size, behind a look-back of its first value.
     """
     horizon = actual.shape[1]
-    recent = [s[-11 * horizon - lookback :] for s in history]
+    recent = [s[-_M4_HORIZONS * horizon - lookback :] for s in history]
     units = np.array([np.abs(s[:-horizon][-lookback:]).mean() or 1.0 for s in recent])
     padded = [
         np.pad(s / u, (lookback, horizon), "edge") for s, u in zip(recent, units, strict=True)
@@ -114,10 +122,10 @@ def load_benchmark(
         return competition(
             *datasets.load_m4(name, data_dir), lookback or 2 * rules.horizon, rules.period
         )
-    usual = {datasets.VOLATILITY: (84, 21), "ILI": (36, 24)}.get(name, (96, 96))
+    usual_lookback, usual_horizon = _SIZES_BY_DATASET.get(name, _USUAL_SIZES)
     values = _table(name, data_dir)
     return long_term(
-        values, split_rows(name, len(values)), lookback or usual[0], horizon or usual[1]
+        values, split_rows(name, len(values)), lookback or usual_lookback, horizon or usual_horizon
     )
 
 

@@ -7,21 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kanops.forecast.learning.training import device_of
+from kanops.forecast.learning.trainer import device_of
 from kanops.forecast.learning.windows import Windows
 from kanops.forecast.pipeline.panel import Panel, Part
 from kanops.models.base import ForecastModel
 from kanops.models.baselines import SeasonalNaive
 
+# A backtest holds at most so many errors (32 MB), unless that leaves too few windows to calibrate.
 _MOST_ERRORS = 8_000_000
+_LEAST_WINDOWS = 200
 
 
 @torch.no_grad()
-def forecasts(network: ForecastModel, windows: Windows) -> Tensor:
-    batches = (
-        b.to(device_of(network)) for b in replace(windows, lookback=network.lookback).batches()
-    )
-    return torch.cat([network.eval()(batch.x, batch.start).cpu() for batch in batches])
+def network_forecasts(network: ForecastModel, windows: Windows) -> Tensor:
+    network.eval()
+    forecasts = []
+    for batch in replace(windows, lookback=network.lookback).batches():
+        batch = batch.to(device_of(network))
+        forecasts.append(network(batch.x, batch.start).cpu())
+    return torch.cat(forecasts)
 
 
 def seasonal_naive(panel: Panel) -> SeasonalNaive:
@@ -34,7 +38,7 @@ class Backtest:
 
     def __init__(self, panel: Panel, most: int | None = None) -> None:
         self.panel = panel
-        most = most or max(200, _MOST_ERRORS // (panel.horizon * panel.values.shape[1]))
+        most = most or max(_LEAST_WINDOWS, _MOST_ERRORS // (panel.horizon * panel.values.shape[1]))
         self.windows = panel.windows(1, Part.BACKTEST).thinned(most)
         if not len(self.windows):
             raise ValueError("there are no observed targets to backtest on after the training data")
@@ -44,25 +48,24 @@ class Backtest:
         self.naive_errors = self.errors(seasonal_naive(panel))
 
     def errors(self, network: ForecastModel) -> Tensor:
-        """(windows, horizon, channels), and NaN where nothing was observed."""
-        return forecasts(network, self.windows) - self.actual
+        """Returns (windows, horizon, channels), with NaN where nothing was observed."""
+        return network_forecasts(network, self.windows) - self.actual
 
     def _series_means(self, values: Tensor) -> np.ndarray:
-        seen, blocks = (
-            ~self.actual.isnan(),
-            torch.searchsorted(self.panel.ends, self.windows.origins),
-        )
-        shape = (len(self.panel.ends), values.shape[2])
-        total, count = (
-            torch.zeros(shape).index_add_(0, blocks, v.float().sum(1))
-            for v in (torch.where(seen, values, 0), seen)
-        )
-        return self.panel.by_series(total / count)
+        seen = ~self.actual.isnan()
+        blocks = torch.searchsorted(self.panel.ends, self.windows.origins)
 
-    def rows(self, errors: Tensor, covered: dict[float, Tensor]) -> list[dict[str, Any]]:
-        """One for each target that has observed values here."""
+        def sum_by_block(t: Tensor) -> Tensor:
+            total = torch.zeros(len(self.panel.ends), t.shape[2])
+            return total.index_add_(0, blocks, t.float().sum(1))
+
+        return self.panel.by_series(sum_by_block(torch.where(seen, values, 0)) / sum_by_block(seen))
+
+    def score_rows(self, errors: Tensor, covered: dict[float, Tensor]) -> list[dict[str, Any]]:
+        """Returns a row of scores for each target that has observed values here."""
         layout = self.panel.layout
-        scale, targets = np.array(layout.scale), set(layout.targets)
+        scale = np.array(layout.scale)
+        targets = set(layout.targets)
         columns = {
             "mae": self._series_means(errors.abs()) * scale,
             "rmse": self._series_means(errors.square()) ** 0.5 * scale,

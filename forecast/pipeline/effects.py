@@ -3,27 +3,67 @@
 They are taken off a series before the model sees it, and added to its forecast.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-_DATES = 12 * 31
-_LEAST_VALUES = 12
-_HARMONICS = 6
+# A date's slot in the year is 31 (month - 1) + day - 1, so that leap years move no date.
+SLOTS_PER_MONTH = 31
+_SLOTS = 12 * SLOTS_PER_MONTH
+_DAYS_PER_YEAR = 365.25
+_TWO_YEARS = 729  # This many days lie between the first and the last of two whole years.
+
+_LEAST_VALUES = 12  # Fewer could not tell an effect from the noise.
+_LEVEL_STEPS = 28  # The level is the mean of whole cycles that cover at least so many steps.
+_LEAST_CYCLES = 3  # With fewer, the season's mean would swallow the effects.
+
+# A covariate's curve has a knot for every so many values, up to a shape that still reads easily.
+_VALUES_PER_KNOT = 30
+_MOST_KNOTS = 6
+_RIDGE = 1e-3
+_CHANCE_EVIDENCE = 2  # As in AIC, each coefficient must bring twice what noise would.
+
+_HARMONICS = 6  # The shortest wave of the yearly pattern is two months long.
+_NEARLY_A_YEAR = 0.05  # So much of a year may be missing from the last one.
+# The pattern must cut the error on held-out years to this share, less one part in their number.
+_YEARLY_ERROR_SHARE = 0.9
+
+_STANDARD_DEVIATIONS_PER_MAD = 1.5
+# A date that was seen n times must always stand out by 1 + this / n standard deviations.
+_SPECIAL_DATE_MARGIN = 6
 
 
 class Known(NamedTuple):
-    """For some steps."""
+    """What is known ahead of some steps."""
 
     covariates: dict[str, np.ndarray]
     holidays: np.ndarray | None  # names, or ""
     days: np.ndarray | None  # since 1970, for daily data
 
 
-def holidays_of(country: str, first_year: int, last_year: int) -> dict[str, str]:
-    """Names by ISO date. `country` is a code such as DE, or DE-BY with its region."""
+@dataclass(frozen=True)
+class Effects:
+    curves: dict[str, list[list[float]]] = field(default_factory=dict)  # knots, and values there
+    holidays: dict[str, float] = field(default_factory=dict)
+    yearly: list[float] = field(default_factory=list)  # by slot in the year
+
+    def parts(self, known: Known) -> dict[str, np.ndarray]:
+        found = {
+            f"effect of {name}": np.interp(known.covariates[name], knots, values)
+            for name, (knots, values) in self.curves.items()
+        }
+        if self.holidays and known.holidays is not None:
+            found["holidays"] = pd.Series(known.holidays).map(self.holidays).fillna(0).to_numpy()
+        if self.yearly and known.days is not None:
+            found["yearly pattern"] = np.array(self.yearly)[_year_slots(known.days)]
+        return found
+
+
+def list_holidays(country: str, first_year: int, last_year: int) -> dict[str, str]:
+    """Returns names by ISO date. `country` is a code such as DE, or DE-BY with its region."""
     import holidays
 
     code, _, region = country.upper().partition("-")
@@ -34,115 +74,127 @@ def holidays_of(country: str, first_year: int, last_year: int) -> dict[str, str]
     return {day.isoformat(): name for day, name in found.items()}
 
 
-def _dates(days: np.ndarray) -> np.ndarray:
-    index = pd.DatetimeIndex(days.astype("datetime64[D]"))
-    return np.asarray(31 * (index.month - 1) + index.day - 1)
+def _year_slots(days: np.ndarray) -> np.ndarray:
+    dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
+    return np.asarray(SLOTS_PER_MONTH * (dates.month - 1) + dates.day - 1)
 
 
-@dataclass(frozen=True)
-class Effects:
-    curves: dict[str, list[list[float]]] = field(default_factory=dict)  # knots, and values there
-    holidays: dict[str, float] = field(default_factory=dict)
-    yearly: list[float] = field(default_factory=list)  # by 31 (month - 1) + day - 1
-
-    def parts(self, known: Known) -> dict[str, np.ndarray]:
-        found = {
-            f"effect of {name}": np.interp(known.covariates[name], knots, values)
-            for name, (knots, values) in self.curves.items()
-        }
-        if self.holidays and known.holidays is not None:
-            found["holidays"] = pd.Series(known.holidays).map(self.holidays).fillna(0).to_numpy()
-        if self.yearly and known.days is not None:
-            found["yearly pattern"] = np.array(self.yearly)[_dates(known.days)]
-        return found
-
-
-def _local(table: pd.DataFrame, period: int, how: str = "mean") -> pd.DataFrame:
-    """Without the level of the weeks around, and without the season."""
-    width = period * -(-28 // period) if period < 28 else 2 * period
-    table = table - table.rolling(width, center=True, min_periods=1).agg(how)
-    if 1 < period <= len(table) // 3:
-        table = table - table.groupby(table.index % period).transform(how)
+def _remove_level_and_season(table: pd.DataFrame, period: int, average: str) -> pd.DataFrame:
+    cycles = max(2, math.ceil(_LEVEL_STEPS / period))
+    table = table - table.rolling(cycles * period, center=True, min_periods=1).agg(average)
+    if 1 < period <= len(table) // _LEAST_CYCLES:
+        table = table - table.groupby(table.index % period).transform(average)
     return table
 
 
-def _regression(values: np.ndarray, blocks: list[np.ndarray], period: int) -> list[np.ndarray]:
-    """Each block's coefficients, shrunk by how little they stand out from the noise."""
-    table = pd.DataFrame(np.column_stack([values, *blocks]))
-    table = _local(table.where(table[0].notna()), period).dropna().to_numpy()
-    memory = 0.0
-    for _ in range(2):  # errors with a memory would make any slow covariate look useful
-        rows = table[1:] - memory * table[:-1]
-        gram = rows[:, 1:].T @ rows[:, 1:] + 1e-3 * np.eye(rows.shape[1] - 1)
-        found = np.linalg.solve(gram, rows[:, 1:].T @ rows[:, 0])
-        errors = table[:, 0] - table[:, 1:] @ found
-        memory = float(np.clip(errors[1:] @ errors[:-1] / (errors @ errors or 1), 0, 1))
-    noise = np.sum((rows[:, 0] - rows[:, 1:] @ found) ** 2) / max(1, len(rows) - len(found))
-    covariance, shrunk = noise * np.linalg.inv(gram), []
-    for own in np.split(np.arange(len(found)), np.cumsum([b.shape[1] for b in blocks])[:-1]):
-        evidence = found[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ found[own]
-        shrunk.append(found[own] * (max(0, 1 - 2 * len(own) / evidence) if evidence else 1))
+def _regress(values: np.ndarray, blocks: list[np.ndarray], period: int) -> list[np.ndarray]:
+    """Returns each block's coefficients, shrunk by how little they stand out from the noise."""
+    if not blocks:
+        return []
+    frame = pd.DataFrame(np.column_stack([values, *blocks]))
+    frame = _remove_level_and_season(frame.where(frame[0].notna()), period, "mean")
+    table = frame.dropna().to_numpy()
+
+    # Errors with a memory would make any slow covariate look useful. Cochrane-Orcutt removes it.
+    autocorrelation = 0.0
+    for _ in range(2):
+        whitened = table[1:] - autocorrelation * table[:-1]
+        y, x = whitened[:, 0], whitened[:, 1:]
+        gram = x.T @ x + _RIDGE * np.eye(x.shape[1])
+        coefficients = np.linalg.solve(gram, x.T @ y)
+        errors = table[:, 0] - table[:, 1:] @ coefficients
+        autocorrelation = float(np.clip(errors[1:] @ errors[:-1] / (errors @ errors or 1), 0, 1))
+    variance = np.sum((y - x @ coefficients) ** 2) / max(1, len(y) - len(coefficients))
+    covariance = variance * np.linalg.inv(gram)
+
+    shrunk = []
+    block_ends = np.cumsum([block.shape[1] for block in blocks])
+    for columns in np.split(np.arange(len(coefficients)), block_ends[:-1]):
+        own = coefficients[columns]
+        evidence = own @ np.linalg.pinv(covariance[np.ix_(columns, columns)]) @ own
+        if evidence:
+            own = own * max(0, 1 - _CHANCE_EVIDENCE * len(own) / evidence)
+        shrunk.append(own)
     return shrunk
 
 
-def _slow_year(values: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """A few harmonics, if those of the other years predict each year."""
+def _fit_yearly_waves(values: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Returns a few harmonics by slot, if those of the other years predict each year."""
     seen = ~np.isnan(values)
-    years, y = (days[seen] - days[seen][0]) / 365.25, values[seen]
-    count = int(years[-1] + 0.05)
-    knots = np.linspace(0, years[-1], count + 1)
-    trend = np.column_stack([np.interp(years, knots, row) for row in np.eye(count + 1)])
-    turns = 2 * np.pi / _DATES * np.outer(np.arange(_DATES), np.arange(1, _HARMONICS + 1))
-    waves = np.hstack([np.cos(turns), np.sin(turns)])
-    both = np.column_stack([y, waves[_dates(days[seen])]])
-    both -= trend @ np.linalg.lstsq(trend, both, rcond=None)[0]
-    year, missed = np.minimum(years.astype(int), count - 1), 0.0
-    for held in (year == n for n in range(count)):
-        others = np.linalg.lstsq(both[~held, 1:], both[~held, 0], rcond=None)[0]
-        missed += np.sum((both[held, 0] - both[held, 1:] @ others) ** 2)
-    if not missed < (0.9 - 1 / count) * np.sum(both[:, 0] ** 2):
-        return np.zeros(_DATES)
-    return waves @ np.linalg.lstsq(both[:, 1:], both[:, 0], rcond=None)[0]
+    days = days[seen]
+    years = (days - days[0]) / _DAYS_PER_YEAR
+    year_count = int(years[-1] + _NEARLY_A_YEAR)
+    angles = 2 * np.pi / _SLOTS * np.outer(np.arange(_SLOTS), np.arange(1, _HARMONICS + 1))
+    waves = np.hstack([np.cos(angles), np.sin(angles)])
+
+    # A trend that bends once a year is taken off the values and the waves alike.
+    knots = np.linspace(0, years[-1], year_count + 1)
+    trend = np.column_stack([np.interp(years, knots, row) for row in np.eye(year_count + 1)])
+    table = np.column_stack([values[seen], waves[_year_slots(days)]])
+    table -= trend @ np.linalg.lstsq(trend, table, rcond=None)[0]
+    y, x = table[:, 0], table[:, 1:]
+
+    year_of_row = np.minimum(years.astype(int), year_count - 1)
+    held_out_error = 0.0
+    for year in range(year_count):
+        held = year_of_row == year
+        amplitudes = np.linalg.lstsq(x[~held], y[~held], rcond=None)[0]
+        held_out_error += np.sum((y[held] - x[held] @ amplitudes) ** 2)
+    if not held_out_error < (_YEARLY_ERROR_SHARE - 1 / year_count) * np.sum(y**2):
+        return np.zeros(_SLOTS)
+    return waves @ np.linalg.lstsq(x, y, rcond=None)[0]
 
 
-def _special_dates(values: np.ndarray, days: np.ndarray, period: int) -> np.ndarray:
-    """Those that stood out the same way in every year."""
-    rest = _local(pd.DataFrame(values), period, "median")[0]
-    noise, by_date = 1.5 * rest.abs().median(), rest.groupby(_dates(days))
-    least = np.maximum(by_date.min(), -by_date.max())
-    clear = (by_date.count() > 1) & (least > noise * (1 + 6 / by_date.count())) & (noise > 0)
-    return by_date.mean().where(clear, 0).reindex(range(_DATES), fill_value=0).to_numpy()
+def _fit_special_dates(values: np.ndarray, days: np.ndarray, period: int) -> np.ndarray:
+    """Returns, by slot, the effect of the dates that stood out the same way in every year."""
+    rest = _remove_level_and_season(pd.DataFrame(values), period, "median")[0]
+    noise = _STANDARD_DEVIATIONS_PER_MAD * rest.abs().median()
+    by_slot = rest.groupby(_year_slots(days))
+    weakest = np.maximum(by_slot.min(), -by_slot.max())
+    needed = noise * (1 + _SPECIAL_DATE_MARGIN / by_slot.count())
+    is_special = (by_slot.count() > 1) & (weakest > needed) & (noise > 0)
+    return by_slot.mean().where(is_special, 0).reindex(range(_SLOTS), fill_value=0).to_numpy()
 
 
-def _knots(x: np.ndarray) -> np.ndarray:
-    most, distinct = min(6, max(2, len(x) // 30)), np.unique(x)
-    return distinct if len(distinct) <= most else np.unique(np.quantile(x, np.linspace(0, 1, most)))
+def _choose_knots(x: np.ndarray) -> np.ndarray:
+    count = min(_MOST_KNOTS, max(2, len(x) // _VALUES_PER_KNOT))
+    distinct = np.unique(x)
+    if len(distinct) <= count:
+        return distinct
+    return np.unique(np.quantile(x, np.linspace(0, 1, count)))
 
 
 def fit_effects(values: np.ndarray, known: Known, period: int) -> Effects:
+    effects = Effects()
     seen = ~np.isnan(values)
     if seen.sum() < _LEAST_VALUES or np.ptp(values[seen]) == 0:
-        return Effects()
+        return effects
     unit = np.abs(values[seen]).max()
-    values, effects = values / unit, Effects()
-    knots = {n: k for n, x in known.covariates.items() if len(k := _knots(x[seen])) > 1}
+    values = values / unit
+
+    # A curve is a sum of ramps, one from each knot to the next. A holiday is a column of flags.
+    knots_of = {name: _choose_knots(x[seen]) for name, x in known.covariates.items()}
+    knots_of = {name: knots for name, knots in knots_of.items() if len(knots) > 1}
     blocks = [
-        ((known.covariates[name][:, None] - k[:-1]) / np.diff(k)).clip(0, 1)
-        for name, k in knots.items()
+        ((known.covariates[name][:, None] - knots[:-1]) / np.diff(knots)).clip(0, 1)
+        for name, knots in knots_of.items()
     ]
-    names = [] if known.holidays is None else sorted(set(known.holidays[seen]) - {""})
-    blocks += [1.0 * (np.asarray(known.holidays) == name)[:, None] for name in names]
-    found = _regression(values, blocks, period) if blocks else []
-    for (name, k), rises in zip(knots.items(), found, strict=False):
-        curve = unit * np.append(0, np.cumsum(rises))
-        curve -= np.interp(np.median(known.covariates[name][seen]), k, curve)
-        effects.curves[name] = [k.tolist(), curve.tolist()]
-    effects.holidays.update(
-        {n: unit * v[0] for n, v in zip(names, found[len(knots) :], strict=True)}
-    )
-    if known.days is not None and np.ptp(known.days[seen]) >= 729:
+    holidays = []
+    if known.holidays is not None:
+        holidays = sorted(set(known.holidays[seen]) - {""})
+        blocks += [(known.holidays == name)[:, None].astype(float) for name in holidays]
+    coefficients = iter(_regress(values, blocks, period))
+    for name, knots in knots_of.items():
+        curve = unit * np.append(0, np.cumsum(next(coefficients)))
+        curve -= np.interp(np.median(known.covariates[name][seen]), knots, curve)
+        effects.curves[name] = [knots.tolist(), curve.tolist()]
+    for name in holidays:
+        effects.holidays[name] = unit * next(coefficients)[0]
+
+    if known.days is not None and np.ptp(known.days[seen]) >= _TWO_YEARS:
         values = values - sum(effects.parts(known).values()) / unit
-        sharp = _special_dates(values, known.days, period)
-        yearly = sharp + _slow_year(values - sharp[_dates(known.days)], known.days)
-        effects.yearly.extend((unit * yearly).tolist() if yearly.any() else [])
+        special = _fit_special_dates(values, known.days, period)
+        yearly = special + _fit_yearly_waves(values - special[_year_slots(known.days)], known.days)
+        if yearly.any():
+            effects.yearly.extend((unit * yearly).tolist())
     return effects

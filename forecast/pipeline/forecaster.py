@@ -1,5 +1,6 @@
 """`Forecaster`: fit, predict, backtest, save and load."""
 
+import math
 import os
 import sys
 import warnings
@@ -10,28 +11,32 @@ from typing import Any, Self
 
 import pandas as pd
 
+from kanops.arguments import check_integer
+from kanops.forecast.learning.distributed import is_main_process
 from kanops.forecast.learning.fitting import usable_device
 from kanops.forecast.learning.presets import PRESETS
-from kanops.forecast.learning.training import Session, rank_and_size
+from kanops.forecast.learning.training import Session
 from kanops.forecast.pipeline import storage
-from kanops.forecast.pipeline.intervals import checked_levels
-from kanops.forecast.pipeline.outlook import Outlook
-from kanops.forecast.pipeline.preparation import Preparation, Prepared
-from kanops.forecast.pipeline.procedure import Procedure
+from kanops.forecast.pipeline.conformal_intervals import check_levels
+from kanops.forecast.pipeline.fit_pipeline import FitPipeline
+from kanops.forecast.pipeline.prediction import Predictor
+from kanops.forecast.pipeline.preparation import Prepared, plan_preparation
 from kanops.forecast.pipeline.storage import State
 from kanops.forecast.reading.options import ReadOptions
 from kanops.forecast.reading.reader import read
-from kanops.forecast.reading.series import Series
+from kanops.forecast.reading.series import MOST_NAMED, Series
 from kanops.models.base import ForecastModel
-from kanops.nn.base import whole_number
 
 _DEFAULT_LEVELS = (80, 95)
-_MOST_NOTES = 12
+# So many notes are printed, and so many of the fit's own are saved.
+_MOST_PRINTED_NOTES = 12
+_MOST_SAVED_NOTES = 100
+_LARGEST_SEED = 2**31
 PathLike = str | os.PathLike[str]
 
 
 def read_like(data: Any, earlier: Series, given: ReadOptions | None = None) -> Series:
-    """With the options that `earlier` was read with, unless they do not suit these data."""
+    """Reads with the options that `earlier` was read with, unless they do not suit these data."""
     given = given or ReadOptions()
     remembered = asdict(earlier.options or ReadOptions())
     remembered = {
@@ -63,6 +68,13 @@ class Forecaster:
         country: Learns the effects of its public holidays: a code such as "US" or "DE-BY".
         bounds: The least and the greatest forecast. With no least, a series that has never been
             negative stays at or above zero; `-math.inf` lifts that.
+
+    Examples:
+        >>> from kanops.forecast import Forecaster
+        >>> values = 10 + torch.sin(torch.arange(100) / 2) + 0.1 * torch.randn(100)
+        >>> table = Forecaster(horizon=3, verbose=False).fit(values).predict(level=80)
+        >>> list(table)
+        ['unique_id', 'ds', 'forecast', 'forecast-lo-80', 'forecast-hi-80']
     """
 
     country: str | None = None
@@ -83,16 +95,20 @@ class Forecaster:
     ) -> None:
         if model != "auto" and model not in PRESETS:
             raise ValueError(f"there is no model {model!r}; choose from auto, {', '.join(PRESETS)}")
-        self.horizon, self.model = whole_number("horizon", horizon), model
-        self.lookback = None if lookback is None else whole_number("lookback", lookback, least=2)
-        self.seed = whole_number("seed", seed, 0, 2**31)
-        self.settings, self.device, self.verbose = dict(settings or {}), device, verbose
+        self.horizon = check_integer("horizon", horizon)
+        self.model = model
+        self.lookback = None if lookback is None else check_integer("lookback", lookback, least=2)
+        self.seed = check_integer("seed", seed, least=0, most=_LARGEST_SEED)
+        self.settings = dict(settings or {})
+        self.device = device
+        self.verbose = verbose
         low, high = (None if end is None else float(end) for end in bounds)
-        if not (low or 0) < (float("inf") if high is None else high):
+        if not (low or 0) < (math.inf if high is None else high):
             raise ValueError(
                 f"the lower bound (0 unless given) must be below the upper; got {bounds}"
             )
-        self.country, self.bounds = country, (low, high)
+        self.country = country
+        self.bounds = (low, high)
         self._fitted: State | None = None
 
     @property
@@ -108,30 +124,36 @@ class Forecaster:
         """The fitted `nn.Module`. It works on standardised values."""
         return self._state.network
 
-    def _say(self, *lines: str) -> None:
-        for line in lines if self.verbose and rank_and_size()[0] == 0 else ():
+    def _say(self, line: str) -> None:
+        if self.verbose and is_main_process():
             print(line, file=sys.stderr)
 
     def _note(self, notes: list[str]) -> None:
-        more = [f"and {len(notes) - _MOST_NOTES} more"] * (len(notes) > _MOST_NOTES)
-        self._say(*(f"note: {note}" for note in notes[:_MOST_NOTES] + more))
+        for note in notes[:_MOST_PRINTED_NOTES]:
+            self._say(f"note: {note}")
+        if len(notes) > _MOST_PRINTED_NOTES:
+            self._say(f"note: and {len(notes) - _MOST_PRINTED_NOTES} more")
 
-    def _outlook(self, data: Any) -> Outlook:
+    def _build_predictor(self, data: Any) -> Predictor:
         state = self._state
         if data is None:
-            return Outlook(state, state.history)
+            return Predictor(state, state.history)
         timeline = state.history.timeline
         series = data if isinstance(data, Series) else read_like(data, state.history)
         if series.timeline != timeline:
             regridded = read(series.frame(), ReadOptions(missing=()), timeline)
             series = replace(regridded, columns=series.columns)
         self._note(series.notes)
-        outlook = Outlook(state, series)
-        self._note(outlook.prepared.notes)
-        if new := [n for n in outlook.series.values if n not in outlook.layout.names]:
-            message = f"{new[:50]} were not in the fit and are not forecast; fit again to add them"
-            self._say(f"note: {message}") if self.verbose else warnings.warn(message, stacklevel=3)
-        return outlook
+        predictor = Predictor(state, series)
+        self._note(predictor.prepared.notes)
+        if new := [n for n in predictor.series.values if n not in predictor.layout.names]:
+            named = new[:MOST_NAMED]
+            message = f"{named} were not in the fit and are not forecast; fit again to add them"
+            if self.verbose:
+                self._note([message])
+            else:
+                warnings.warn(message, stacklevel=3)
+        return predictor
 
     def fit(
         self,
@@ -153,30 +175,35 @@ class Forecaster:
         """
         series = data if isinstance(data, Series) else read(data, ReadOptions())
         self._note(series.notes)
-        names = (
-            [targets]
-            if isinstance(targets, str)
-            else list(map(str, () if targets is None else targets))
-        )
+        if isinstance(targets, str):
+            targets = [targets]
+        names = [] if targets is None else [str(target) for target in targets]
         notes: list[str] = []
-        preparation = Preparation.of(series, names, self.horizon, self.country, notes)
+        preparation = plan_preparation(series, names, self.horizon, self.country, notes)
         self._note(notes)
         prepared = Prepared(series, preparation, self.horizon)
-        session = Session(
-            self.verbose, None if checkpoints is None else Path(checkpoints), snapshots
-        )
-        choices = (self.model, self.lookback, self.seed, self.settings, self.device)
-        state = Procedure(prepared, *choices, session, self._say).run()
+        folder = None if checkpoints is None else Path(checkpoints)
+        state = FitPipeline(
+            prepared,
+            model=self.model,
+            lookback=self.lookback,
+            seed=self.seed,
+            settings=self.settings,
+            device=self.device,
+            session=Session(progress=self.verbose, checkpoint=folder, snapshots=snapshots),
+            say=self._say,
+        ).run()
         self._note(prepared.notes)
         self._say(state.verdict)
-        history = replace(state.history, notes=series.notes + notes + prepared.notes[:100])
+        saved_notes = series.notes + notes + prepared.notes[:_MOST_SAVED_NOTES]
+        history = replace(state.history, notes=saved_notes)
         self._fitted = replace(state, bounds=self.bounds, history=history)
         return self
 
     def predict(
         self, data: Any = None, level: float | Iterable[float] | None = _DEFAULT_LEVELS
     ) -> pd.DataFrame:
-        """The steps after the fitted data or, with no refit, after the newer history in `data`.
+        """Forecasts after the fitted data or, with no refit, after the newer history in `data`.
 
         Args:
             data: Read as the fitted data were, with any known covariates a horizon ahead.
@@ -185,34 +212,37 @@ class Forecaster:
         Returns:
             The columns unique_id, ds, forecast, and forecast-lo-L and forecast-hi-L for each level.
         """
-        state, levels, outlook = self._state, checked_levels(level), self._outlook(data)
-        longest = max(len(outlook.prepared.raw.values.get(n, ())) for n in outlook.layout.names)
+        state = self._state
+        levels = check_levels(level)
+        predictor = self._build_predictor(data)
+        longest = max(len(predictor.prepared.raw.values.get(n, ())) for n in predictor.layout.names)
         lookback = state.network.lookback
         if longest < min(lookback, max(map(len, state.history.values.values()))):
             raise ValueError(
                 f"the history is too short: it has {longest} steps, and the model reads {lookback}"
             )
-        return outlook.table(levels)
+        return predictor.table(levels)
 
     def backtest(
         self, data: Any = None, level: float | Iterable[float] | None = _DEFAULT_LEVELS
     ) -> pd.DataFrame:
-        """Each target's mae, rmse and seasonal_naive_mae over rolling forecasts, in its own units.
+        """Scores rolling forecasts: each target's mae, rmse and seasonal_naive_mae, in its units.
 
         Args:
             data: Without it, the scores are from the last fifth of the fitted data, before the
                 model had seen it. With it, they are from its steps after the fitted data.
             level: With `data`, coverage-L is the percentage of values inside each interval.
         """
-        rows, outlook = self._state.backtest, self._outlook(None)
+        rows = self._state.backtest
+        predictor = self._build_predictor(None)
         if data is not None:
-            seen = {name: outlook.series.last_step(name) for name in outlook.series.values}
-            outlook = self._outlook(data)
-            rows = outlook.scores_after(seen, checked_levels(level))
-        rows = [row | {"unique_id": outlook.series.ids[row["unique_id"]]} for row in rows]
-        return pd.DataFrame(
-            rows, columns=None if rows else ["unique_id", "mae", "rmse", "seasonal_naive_mae"]
-        )
+            seen = {name: predictor.series.last_step(name) for name in predictor.series.values}
+            predictor = self._build_predictor(data)
+            rows = predictor.score_after(seen, check_levels(level))
+        rows = [row | {"unique_id": predictor.series.ids[row["unique_id"]]} for row in rows]
+        if not rows:
+            return pd.DataFrame(columns=["unique_id", "mae", "rmse", "seasonal_naive_mae"])
+        return pd.DataFrame(rows)
 
     def save(self, path: PathLike) -> None:
         """Writes one safetensors file, atomically. It includes the latest data."""

@@ -12,11 +12,20 @@ from torch import Tensor
 
 from kanops.forecast.learning.fitting import Task
 from kanops.forecast.learning.windows import Windows
-from kanops.forecast.pipeline.intervals import SPREAD_ROWS
-from kanops.forecast.reading.series import Series
+from kanops.forecast.pipeline.conformal_intervals import SPREAD_ROWS
+from kanops.forecast.reading.series import MOST_NAMED, Series
 
-MOST_CHANNELS = 128  # more series than this are forecast one by one, by a shared model
-_MOST_HELD_OUT = 6000
+MOST_CHANNELS = 128  # More series than this are forecast one by one, by a shared model.
+
+# The backtest needs no more rows than this, or than so many horizons. The rest is for training.
+_MOST_BACKTEST_ROWS = 6000
+_LEAST_BACKTEST_HORIZONS = 4
+# Beside horizons to train and to backtest on, a series needs rows to look back and validate.
+_SPARE_ROWS = 6
+_LEAST_PART_ROWS = 2
+
+_SHORT_GAP = 2  # A gap up to this long is filled by the last value.
+_LARGEST_SCALED_VALUE = 1e15  # Its square is still finite in float32.
 
 
 class Part(IntEnum):
@@ -27,15 +36,25 @@ class Part(IntEnum):
 
 
 def shortest_length(horizon: int) -> int:
-    return 2 * horizon + 6
+    return 2 * horizon + _SPARE_ROWS
+
+
+def longest_horizon(length: int) -> int:
+    return (length - _SPARE_ROWS) // 2
 
 
 def split(length: int, horizon: int) -> tuple[int, int]:
-    """Where training and validation end: about 70% and 80%, with a whole horizon to backtest on."""
-    if length < shortest_length(horizon):  # a short series among longer ones
-        return length - length // 4 - length // 8, length - length // 4
-    backtest = max(horizon, min(length // 5, max(_MOST_HELD_OUT, 4 * horizon)))
-    validation = max(2, min((length - backtest - horizon) // 6, backtest // 2))
+    """Returns where training and validation end: at about 70% and 80%.
+
+    A whole horizon is left to backtest on, unless this is a short series among longer ones.
+    """
+    if length < shortest_length(horizon):
+        backtest = length // 4
+        validation = length // 8
+    else:
+        enough = max(_MOST_BACKTEST_ROWS, _LEAST_BACKTEST_HORIZONS * horizon)
+        backtest = max(horizon, min(length // 5, enough))
+        validation = max(_LEAST_PART_ROWS, min((length - backtest - horizon) // 6, backtest // 2))
     return length - backtest - validation, length - backtest
 
 
@@ -55,69 +74,78 @@ class Layout:
         width = len(self.names) if self.joint else self.width
         return [self.names[n : n + width] for n in range(0, len(self.names), width)]
 
-    @classmethod
-    def of(
-        cls, series: Series, targets: list[str] | None, horizon: int, width: int | None = None
-    ) -> "Layout":
-        names = list(series.values)
-        if unknown := [t for t in targets or () if t not in names]:
-            raise ValueError(
-                f"there is no column of numbers {unknown[0]!r}; there are {names[:50]}"
-            )
-        aligned = len({series.last_step(n) for n in names}) == 1
-        joint = aligned and len(names) <= MOST_CHANNELS and not width
-        if targets and not joint and not width and len(set(targets)) < len(names):
-            raise ValueError(
-                f"covariates need at most {MOST_CHANNELS} series that all end at the same time"
-            )
-        longest = max(len(v) for v in series.values.values())
-        stats = [
-            _scaler(v, split(longest if joint else len(v), horizon)[0] - (longest - len(v)) * joint)
-            for v in series.values.values()
-        ]
-        mean, scale = ([s[n] for s in stats] for n in (0, 1))
-        return cls(names, list(dict.fromkeys(targets or names)), joint, mean, scale, 1, width or 1)
+    def scalers(self) -> dict[str, tuple[float, float]]:
+        return dict(zip(self.names, zip(self.mean, self.scale, strict=True), strict=True))
 
     def for_newer(self, series: Series, targets: list[str] | None = None) -> "Layout":
         """Joint series must all be there. Others may come and go; a new one is scaled by itself."""
+        names = list(series.values)
         if self.joint:
             if absent := [name for name in self.names if name not in series.values]:
                 raise ValueError(
-                    f"the model needs the series {absent}; the data have {list(series.values)[:50]}"
+                    f"the model needs the series {absent}; the data have {names[:MOST_NAMED]}"
                 )
             if len({series.last_step(n) for n in self.names}) > 1:
                 raise ValueError(
                     "the model forecasts its series together, so they must end at the same time"
                 )
             return self
-        known = dict(zip(self.names, zip(self.mean, self.scale, strict=True), strict=True))
-        stats = [known.get(name) or _scaler(v, len(v)) for name, v in series.values.items()]
-        names = list(series.values)
+        known = self.scalers()
+        scalers = [known.get(name) or _fit_scaler(v, len(v)) for name, v in series.values.items()]
         return replace(
             self,
             names=names,
             targets=targets if targets and self.width > 1 else names,
-            mean=[s[0] for s in stats],
-            scale=[s[1] for s in stats],
+            mean=[mean for mean, _ in scalers],
+            scale=[scale for _, scale in scalers],
         )
 
 
-def _scaler(values: np.ndarray, training_rows: int) -> tuple[float, float]:
-    """From the training rows, unless they show no spread."""
+def fit_layout(
+    series: Series, targets: list[str] | None, horizon: int, width: int | None = None
+) -> Layout:
+    """`width` is the number of series that each id of a long table has, if they go together."""
+    names = list(series.values)
+    is_aligned = len({series.last_step(name) for name in names}) == 1
+    joint = is_aligned and len(names) <= MOST_CHANNELS and not width
+    if targets and not joint and not width and len(set(targets)) < len(names):
+        raise ValueError(
+            f"covariates need at most {MOST_CHANNELS} series that all end at the same time"
+        )
+    longest = max(len(values) for values in series.values.values())
+    scalers = []
+    for values in series.values.values():
+        # Joint series are split at one time, however late each one starts.
+        length = longest if joint else len(values)
+        training_rows = split(length, horizon)[0] - (length - len(values))
+        scalers.append(_fit_scaler(values, training_rows))
+    return Layout(
+        names,
+        targets=list(dict.fromkeys(targets or names)),
+        joint=joint,
+        mean=[mean for mean, _ in scalers],
+        scale=[scale for _, scale in scalers],
+        width=width or 1,
+    )
+
+
+def _fit_scaler(values: np.ndarray, training_rows: int) -> tuple[float, float]:
+    """Returns the training rows' mean and spread or, if they show no spread, those of all."""
     for part in (values[: max(training_rows, 0)], values):
         seen = part[~np.isnan(part)]
         if len(seen) > 1 and np.ptp(seen) > 0:
-            size = np.abs(seen).max()  # squares of huge values would overflow
+            size = np.abs(seen).max()  # Squares of huge values would overflow.
             return float((seen / size).mean() * size), float((seen / size).std() * size)
     return float(seen[0]), 1.0
 
 
-def _filled(block: np.ndarray, season: int) -> np.ndarray:
-    """From the past alone: the last value over a short gap, and the last season over a long one."""
+def _fill_gaps(block: np.ndarray, season: int) -> np.ndarray:
+    """Uses the past alone: the last value over a short gap, and the last season over a long one."""
     if not np.isnan(block).any():
         return block
-    frame = pd.DataFrame(block).ffill(limit=2)
-    return frame.groupby(np.arange(len(frame)) % season).ffill().ffill().bfill().to_numpy()
+    frame = pd.DataFrame(block).ffill(limit=_SHORT_GAP)
+    by_season = frame.groupby(np.arange(len(frame)) % season).ffill()
+    return by_season.ffill().bfill().to_numpy()
 
 
 class Place(NamedTuple):
@@ -129,6 +157,21 @@ class Place(NamedTuple):
     steps: np.ndarray  # the first that each window forecasts
     mean: float
     scale: float
+
+    @property
+    def selection(self) -> tuple[slice, slice, int]:
+        """Picks this target out of a (windows, horizon, channels) tensor."""
+        return self.rows, slice(None), self.channel
+
+
+class _Block(NamedTuple):
+    """The padded rows of the series that are the channels of one window."""
+
+    values: np.ndarray  # (rows, channels)
+    scored: np.ndarray  # like values: True for an observed target
+    steps: np.ndarray  # (rows,)
+    parts: np.ndarray  # (rows,) of `Part`
+    history: np.ndarray  # (rows,): the longest look-back that a window there may have
 
 
 class Panel:
@@ -142,58 +185,63 @@ class Panel:
         room: int,
         backtest_after: dict[str, int] | None = None,
     ) -> None:
-        self.horizon, self.layout = horizon, layout
-        scaler = {
-            n: (m, s) for n, m, s in zip(layout.names, layout.mean, layout.scale, strict=True)
-        }
-        wanted, padding = set(layout.targets), ((room, horizon), (0, 0))
-        values, scored, steps, parts, ages = [], [], [], [], []
-        for names in layout.blocks():
-            length, last = max(len(series.values[n]) for n in names), series.last_step(names[0])
-            block = np.full((length, len(names)), np.nan)
-            for column, name in enumerate(names):
-                block[-len(series.values[name]) :, column] = (
-                    series.values[name] - scaler[name][0]
-                ) / scaler[name][1]
-            values.append(
-                np.pad(
-                    _filled(block, layout.season).clip(-1e15, 1e15).astype(np.float32),
-                    padding,
-                    "edge",
-                )
-            )
-            scored.append(np.pad(~np.isnan(block) & [n in wanted for n in names], padding))
-            steps.append(np.arange(last + 1 - length - room, last + 1 + horizon))
-            ends = split(length, horizon)
-            if backtest_after is not None:
-                known = max(2, length - (last - backtest_after.get(names[0], last - length // 2)))
-                ends = (known, known)
-            parts.append(
-                np.pad(Part.TRAIN + np.searchsorted(ends, np.arange(length), "right"), padding[0])
-            )
-            # Rows of history; from a third of the training part on, the padding counts too.
-            ages.append(
-                np.pad(np.arange(length) + room * (np.arange(length) >= ends[0] // 3), padding[0])
-            )
-        self.values = torch.from_numpy(np.concatenate(values).T.copy()).T
-        self.scored = torch.from_numpy(np.concatenate(scored).T.copy()).T
-        self.steps, self.parts, self.ages = (
-            torch.from_numpy(np.concatenate(a)) for a in (steps, parts, ages)
+        self.horizon = horizon
+        self.layout = layout
+        self._scalers = layout.scalers()
+        self._targets = set(layout.targets)
+        blocks = [self._build_block(series, n, room, backtest_after) for n in layout.blocks()]
+        whole = _Block._make(np.concatenate(arrays) for arrays in zip(*blocks, strict=True))
+        # Time is innermost in memory, as it is inside the models.
+        self.values = torch.from_numpy(whole.values.T.copy()).T
+        self.scored = torch.from_numpy(whole.scored.T.copy()).T
+        self.steps = torch.from_numpy(whole.steps)
+        self.parts = torch.from_numpy(whole.parts)
+        self.history = torch.from_numpy(whole.history)
+        self.ends = torch.tensor([len(block.values) for block in blocks]).cumsum(0) - horizon
+        longest = max(blocks, key=lambda block: len(block.values))
+        self.training_series = torch.from_numpy(longest.values[longest.parts == Part.TRAIN])
+
+    def _build_block(
+        self, series: Series, names: list[str], room: int, backtest_after: dict[str, int] | None
+    ) -> _Block:
+        length = max(len(series.values[name]) for name in names)
+        last = series.last_step(names[0])
+        scaled = np.full((length, len(names)), np.nan)
+        for column, name in enumerate(names):
+            mean, scale = self._scalers[name]
+            scaled[-len(series.values[name]) :, column] = (series.values[name] - mean) / scale
+        filled = _fill_gaps(scaled, self.layout.season)
+        filled = filled.clip(-_LARGEST_SCALED_VALUE, _LARGEST_SCALED_VALUE).astype(np.float32)
+        scored = ~np.isnan(scaled) & [name in self._targets for name in names]
+
+        training_end, validation_end = split(length, self.horizon)
+        if backtest_after is not None:  # A series that is new is tested on its second half.
+            last_seen = backtest_after.get(names[0], last - length // 2)
+            training_end = validation_end = max(_LEAST_PART_ROWS, length - (last - last_seen))
+        rows = np.arange(length)
+        parts = Part.TRAIN + np.searchsorted((training_end, validation_end), rows, "right")
+        # From a third of the training part on, a window may look back into the padding.
+        history = np.where(rows >= training_end // 3, rows + room, rows)
+
+        padding = (room, self.horizon)
+        return _Block(
+            values=np.pad(filled, (padding, (0, 0)), "edge"),
+            scored=np.pad(scored, (padding, (0, 0))),
+            steps=np.arange(last + 1 - length - room, last + 1 + self.horizon),
+            parts=np.pad(parts, padding),
+            history=np.pad(history, padding),
         )
-        self.ends = torch.tensor([len(v) for v in values]).cumsum(0) - horizon
-        longest = max(range(len(values)), key=lambda n: len(values[n]))
-        self.training_series = torch.from_numpy(values[longest][parts[longest] == Part.TRAIN])
 
     def windows(self, lookback: int, *parts: Part) -> Windows:
-        """Those whose forecast begins in one of `parts`. Only observed targets in them are scored.
+        """Returns those whose forecast begins in one of `parts`, and has an observed target there.
 
         A window needs a full look-back of real rows, or else a third of its training part.
         """
         inside = torch.isin(self.parts, torch.tensor(parts))
         scored = (self.scored.T & inside).T
-        seen = torch.cat([torch.zeros(1, dtype=torch.int64), scored.any(1).cumsum(0)])
-        origins = (inside & (self.ages >= lookback)).nonzero().squeeze(1)
-        origins = origins[seen[origins + self.horizon] > seen[origins]]
+        scored_before = torch.cat([torch.zeros(1, dtype=torch.int64), scored.any(1).cumsum(0)])
+        origins = (inside & (self.history >= lookback)).nonzero().squeeze(1)
+        origins = origins[scored_before[origins + self.horizon] > scored_before[origins]]
         return Windows(self.values, origins, lookback, self.horizon, self.steps, scored)
 
     def task(self, lookback: int) -> Task:
@@ -204,35 +252,38 @@ class Panel:
         )
 
     def latest(self, lookback: int) -> Windows:
-        """The window at the end of each block."""
+        """Returns the window at the end of each block."""
         return Windows(self.values, self.ends, lookback, self.horizon, self.steps)
 
     def backtest_starts(self) -> dict[str, int]:
-        """For each series, its first step that neither training nor validation sees."""
-        before = ((self.parts == Part.TRAIN) | (self.parts == Part.VALIDATION)).nonzero().squeeze(1)
-        lasts = self.steps[before[torch.searchsorted(before, self.ends) - 1]].tolist()
-        pairs = zip(self.layout.blocks(), lasts, strict=True)
-        return {name: last + 1 for names, last in pairs for name in names}
+        """Returns, for each series, its first step that neither training nor validation sees."""
+        seen = ((self.parts == Part.TRAIN) | (self.parts == Part.VALIDATION)).nonzero().squeeze(1)
+        last_seen = self.steps[seen[torch.searchsorted(seen, self.ends) - 1]].tolist()
+        by_block = zip(self.layout.blocks(), last_seen, strict=True)
+        return {name: last + 1 for names, last in by_block for name in names}
 
     def places(self, windows: Windows) -> Iterator[Place]:
-        layout, width, wanted = self.layout, self.values.shape[1], set(self.layout.targets)
+        """Yields the place of each target that has any of the windows."""
         stops = [0, *torch.searchsorted(windows.origins, self.ends, right=True).tolist()]
         steps = self.steps[windows.origins].numpy()
-        for n, name in enumerate(layout.names):
-            rows = slice(*stops[n // width : n // width + 2])
-            if name in wanted and rows.stop > rows.start:
-                yield Place(name, rows, n % width, steps[rows], layout.mean[n], layout.scale[n])
+        for n, name in enumerate(self.layout.names):
+            block, channel = divmod(n, self.values.shape[1])
+            rows = slice(stops[block], stops[block + 1])
+            if name in self._targets and rows.stop > rows.start:
+                yield Place(name, rows, channel, steps[rows], *self._scalers[name])
 
     def by_series(self, values: Tensor) -> np.ndarray:
-        """(blocks, ..., channels) as (series, ...), in the order of the layout's names."""
+        """Turns (blocks, ..., channels) into (series, ...), in the order of the layout's names."""
         return values.movedim(-1, 1).flatten(0, 1).double().cpu().numpy()
 
 
-def panel_for(
+def build_panel(
     series: Series,
     layout: Layout,
     horizon: int,
     lookback: int,
     backtest_after: dict[str, int] | None = None,
 ) -> Panel:
-    return Panel(series, layout, horizon, max(lookback, layout.season, SPREAD_ROWS), backtest_after)
+    """Pads enough for the look-back, for seasonal naive and for the intervals."""
+    room = max(lookback, layout.season, SPREAD_ROWS)
+    return Panel(series, layout, horizon, room, backtest_after)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from kanops.forecast.files import atomically
 from kanops.forecast.learning.presets import PRESETS
-from kanops.forecast.pipeline.intervals import LEVELS, Calibration
-from kanops.forecast.pipeline.mix import Mix
+from kanops.forecast.pipeline.conformal_intervals import LEVELS, Calibration
+from kanops.forecast.pipeline.ensemble import Mix
 from kanops.forecast.pipeline.panel import Layout
 from kanops.forecast.pipeline.preparation import Preparation
 from kanops.forecast.reading.options import ReadOptions
@@ -24,6 +24,7 @@ from kanops.models.base import ForecastModel
 from kanops.torch_private import tree_leaves
 
 FORMAT = 2
+_HARMLESS_SIZE = 10_000  # Whatever a file's tensors are, it may name a size up to this.
 
 
 @dataclass
@@ -72,7 +73,7 @@ def write(path: Path, state: State, arguments: dict[str, Any]) -> None:
             for key in ("name", "settings", "backtest", "verdict", "validation", "bounds", "signed")
         },
     }
-    metadata = {"kanops_format": str(FORMAT), "kanops": json.dumps(description, default=_plain)}
+    metadata = {"kanops_format": str(FORMAT), "kanops": json.dumps(description, default=_to_json)}
     packed = {
         key: t.detach().cpu().clone(memory_format=torch.contiguous_format)
         for key, t in tensors.items()
@@ -81,16 +82,16 @@ def write(path: Path, state: State, arguments: dict[str, Any]) -> None:
         partial.write_bytes(save(packed, metadata))
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+def _select_prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {key.removeprefix(prefix): t for key, t in tensors.items() if key.startswith(prefix)}
 
 
 def read(path: Path) -> tuple[State, dict[str, Any]]:
-    """The state, and the arguments of its Forecaster."""
+    """Returns the state, and the arguments of its Forecaster."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no model file {path}")
     try:
@@ -114,15 +115,16 @@ def read(path: Path) -> tuple[State, dict[str, Any]]:
 
 
 def _check_sizes(saved: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Before anything is allocated from them."""
-    (lookback, horizon, channels), layout = saved["sizes"], Layout(**saved["layout"])
+    """Checks the sizes that a file names, before anything is allocated from them."""
+    lookback, horizon, channels = saved["sizes"]
+    layout = Layout(**saved["layout"])
     stored = tuple(tensors["calibration.quantiles"].shape)
     if stored != (len(LEVELS), horizon, channels) or saved["arguments"]["horizon"] != horizon:
         raise ValueError(f"its horizon and channels disagree with its tensors' {stored[1:]}")
     names = len(layout.names)
     if not (names == len(layout.mean) == len(layout.scale) and len(layout.blocks()[0]) == channels):
         raise ValueError("its series disagree with its scaler or its channels")
-    most = max(max(max(t.shape, default=1) for t in tensors.values()), 10_000)
+    most = max(max(max(t.shape, default=1) for t in tensors.values()), _HARMLESS_SIZE)
     numbers = [lookback, layout.season, saved["snapshots"], *tree_leaves(saved["settings"])]
     if any(isinstance(n, int) and n > most for n in numbers):
         raise ValueError("it names a size beyond any of its tensors'")
@@ -132,26 +134,26 @@ def _restore(saved: dict[str, Any], tensors: dict[str, Tensor]) -> State:
     _check_sizes(saved, tensors)
     with torch.random.fork_rng([]):
         network = PRESETS[saved["name"]].model(*saved["sizes"], **saved["settings"]).float().eval()
-    network.load_state_dict(_under("network.", tensors))
+    network.load_state_dict(_select_prefixed("network.", tensors))
     options = saved.get("reading") and ReadOptions(**saved["reading"])
     timeline = Timeline(**saved["timeline"])
     history = Series(timeline, {}, {}, {}, saved["notes"], saved.get("columns"), options)
     pieces = tensors["history"].split([length for *_, length in saved["series"]])
     for (name, label, first, _), values in zip(saved["series"], pieces, strict=True):
-        history.values[name], history.ids[name], history.first_steps[name] = (
-            values.numpy(),
-            label,
-            first,
-        )
+        history.values[name] = values.numpy()
+        history.ids[name] = label
+        history.first_steps[name] = first
     return State(
         network=network,
         layout=Layout(**saved["layout"]),
         history=history,
-        preparation=saved.get("preparation") and Preparation.restored(saved["preparation"]),
-        mix=saved.get("mix") and Mix.restored(saved["mix"]),
+        preparation=saved.get("preparation") and Preparation.from_dict(saved["preparation"]),
+        mix=saved.get("mix") and Mix.from_dict(saved["mix"]),
         bounds=saved.get("bounds"),
         signed=tuple(saved.get("signed", ())),
-        calibration=Calibration(**_under("calibration.", tensors)),
-        snapshots=[_under(f"snapshot.{epoch}.", tensors) for epoch in range(saved["snapshots"])],
+        calibration=Calibration(**_select_prefixed("calibration.", tensors)),
+        snapshots=[
+            _select_prefixed(f"snapshot.{epoch}.", tensors) for epoch in range(saved["snapshots"])
+        ],
         **{key: saved[key] for key in ("name", "settings", "backtest", "verdict", "validation")},
     )

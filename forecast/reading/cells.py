@@ -14,6 +14,7 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 from kanops.forecast.reading.options import MOST_BYTES, MOST_VALUES, ReadOptions
+from kanops.forecast.reading.sampling import sample_stride
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -22,9 +23,14 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_DELIMITERS = "\t;|,"  # the comma last, since it also appears inside numbers
-_CODE_PAGES = [
+
+# Each kind of file begins with these bytes.
+ZIP = b"PK\x03\x04"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+PARQUET = b"PAR1"
+_GZIP = b"\x1f\x8b"
+
+_CODE_PAGES = (
     "cp1252",
     "cp1250",
     "cp1251",
@@ -34,7 +40,25 @@ _CODE_PAGES = [
     "big5",
     "cp1253",
     "cp1254",
-]
+)
+# In UTF-16, half the bytes of ASCII text are zero. This share of the first so many gives it away.
+_UTF16_ZERO_SHARE = 0.25
+_HEAD_BYTES = 4096
+_GOOD_CHARACTERS_PER_BAD = 3  # With more valid UTF-8 than this, the file is UTF-8 with a flaw.
+
+_DELIMITERS = "\t;|,"  # The comma is last, since it also appears inside numbers.
+# A delimiter must split this share of the lines equally or, failing that, this share in any way.
+_EQUAL_SHARE = 0.8
+_SPLIT_SHARE = 0.5
+
+# Guesses look at no more than this, so that a huge file is read quickly.
+_SAMPLED_BYTES = 1_000_000
+_SAMPLED_WORDS = 500
+_SAMPLED_CHARACTERS = 2_000_000
+_LONGEST_SAMPLED_LINE = 100_000  # The csv module refuses cells not much longer than this.
+
+_MOST_LINES_PER_ROW = 20  # A quoted cell that is longer has lost its closing mark.
+_LEAST_SHEET_ROWS = 3  # A shorter sheet is a cover or a note.
 
 
 def _too_large(path: Path) -> ValueError:
@@ -45,7 +69,7 @@ def read_bytes(path: Path) -> bytes:
     if path.stat().st_size > MOST_BYTES:
         raise _too_large(path)
     data = path.read_bytes()
-    if data[:2] == b"\x1f\x8b":
+    if data[:2] == _GZIP:
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
         except (OSError, EOFError, zlib.error) as error:
@@ -88,7 +112,7 @@ def sheet_cells(path: Path, data: bytes, options: ReadOptions, notes: list[str])
         raise ValueError(
             f"{path} is not a readable .xlsx, .xls or .ods workbook: {error}"
         ) from error
-    filled = [name for name, sheet in sheets.items() if len(sheet) > 2]
+    filled = [name for name, sheet in sheets.items() if len(sheet) >= _LEAST_SHEET_ROWS]
     name = options.sheet or (filled[0] if len(filled) == 1 else None)
     if name not in sheets:
         raise ValueError(f"choose a sheet of {path} with --sheet: {', '.join(map(repr, sheets))}")
@@ -98,27 +122,14 @@ def sheet_cells(path: Path, data: bytes, options: ReadOptions, notes: list[str])
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next(
-        (e for m, e in _BYTE_ORDER_MARKS.items() if data.startswith(m)), None
-    )
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = encoding or _find_unicode_encoding(data)
     if encoding is None:
         try:
             return data.decode("utf-8")
         except UnicodeDecodeError as error:
-            lenient = data.decode("utf-8", "replace")
-            if len(re.findall("[^\0-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
-                line = data.count(b"\n", 0, error.start) + 1
-                raise ValueError(
-                    f"line {line} has a byte that is not UTF-8, as the rest of the file is. "
-                    "Correct it, or pass --encoding"
-                ) from error
-            encoding = _guess_code_page(data)
-            notes.append(
-                f"the text is not UTF-8; read it as {encoding} (--encoding overrides that)"
-            )
+            _refuse_flawed_utf8(data, error)
+        encoding = _guess_code_page(data)
+        notes.append(f"the text is not UTF-8; read it as {encoding} (--encoding overrides that)")
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except (UnicodeError, LookupError) as error:
@@ -127,41 +138,76 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         ) from error
 
 
+def _find_unicode_encoding(data: bytes) -> str | None:
+    """Goes by a byte-order mark, or by UTF-16's zeros."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:_HEAD_BYTES]
+    if head.count(0) > _UTF16_ZERO_SHARE * len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _refuse_flawed_utf8(data: bytes, error: UnicodeDecodeError) -> None:
+    text = data.decode("utf-8", "replace")
+    good_characters = len(re.findall("[^\0-\x7f\ufffd]", text))
+    if good_characters > _GOOD_CHARACTERS_PER_BAD * text.count("\ufffd"):
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"line {line} has a byte that is not UTF-8, as the rest of the file is. "
+            "Correct it, or pass --encoding"
+        ) from error
+
+
 def _guess_code_page(data: bytes) -> str:
     # Western text has a few accents among ASCII letters; other scripts come in runs. A header is
     # too short for the detector to tell the Western code pages apart.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
         return "cp1252"
-    sample = b" ".join(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[:1_000_000])[:500])
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    words = re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[:_SAMPLED_BYTES])
+    best = from_bytes(b" ".join(words[:_SAMPLED_WORDS]), cp_isolation=list(_CODE_PAGES)).best()
     return best.encoding if best else "cp1252"
 
 
+def _count_cells(line: str, delimiter: str) -> int:
+    return len(next(csv.reader([line[:_LONGEST_SAMPLED_LINE]], delimiter=delimiter)))
+
+
+def _choose_delimiter(lines: list[str]) -> str | None:
+    """Returns the first that splits the lines into equal numbers of cells, or else splits them."""
+    lines_by_width = {}
+    for delimiter in _DELIMITERS:
+        widths = [_count_cells(line, delimiter) for line in lines]
+        lines_by_width[delimiter] = Counter(width for width in widths if width > 1)
+    for delimiter, counts in lines_by_width.items():
+        if counts and max(counts.values()) >= _EQUAL_SHARE * len(lines):
+            return delimiter
+    for delimiter, counts in lines_by_width.items():
+        if counts and counts.total() >= _SPLIT_SHARE * len(lines):
+            return delimiter
+    return None
+
+
+def _is_one_column_of_decimal_commas(lines: list[str]) -> bool:
+    header, *rows = lines
+    are_numbers = all(re.fullmatch(r"-?\d+(,\d+)?\s*", row) for row in rows)
+    return are_numbers and _count_cells(header, ",") == 1
+
+
 def _find_delimiter(lines: list[str]) -> str:
-    """The one that splits the most lines into the same number of cells."""
     lines = [line for line in lines if line.strip()]
-    sample = lines[:: len(lines) // 200 + 1]
-    for least in (0.8, 0.5):
-        for delimiter in _DELIMITERS:
-            widths = [
-                len(next(csv.reader([line[:100_000]], delimiter=delimiter))) for line in sample
-            ]
-            split = Counter(w for w in widths if w > 1)
-            if split and (max(split.values()) if least > 0.5 else split.total()) >= least * len(
-                sample
-            ):
-                # One column of decimal commas, under a header that has none.
-                lone = (
-                    delimiter == ","
-                    and widths[0] == 1
-                    and all(re.fullmatch(r"-?\d+(,\d+)?\s*", s) for s in sample[1:])
-                )
-                return ";" if lone else delimiter
-    spaced = Counter(
-        len(line.split()) for line in sample if re.search(r"\d\s+[-+.\d]*\d\s*$", line)
-    )
-    plain = not any(re.search(r"\d:\d\d\s*$", line) for line in sample)
-    return " " if plain and spaced.total() >= 0.8 * len(sample) > 0 else ","
+    sample = lines[:: sample_stride(len(lines))]
+    delimiter = _choose_delimiter(sample)
+    if delimiter == "," and _is_one_column_of_decimal_commas(sample):
+        return ";"
+    if delimiter is not None:
+        return delimiter
+    spaced = sum(bool(re.search(r"\d\s+[-+.\d]*\d\s*$", line)) for line in sample)
+    ends_in_clock = any(re.search(r"\d:\d\d\s*$", line) for line in sample)
+    if sample and spaced >= _EQUAL_SHARE * len(sample) and not ends_in_clock:
+        return " "
+    return ","
 
 
 def text_cells(text: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -170,17 +216,19 @@ def text_cells(text: str, options: ReadOptions, notes: list[str]) -> pd.DataFram
         raise ValueError("the file is not text, a workbook or Parquet")
     delimiter = {"tab": "\t", "\\t": "\t"}.get(options.delimiter or "", options.delimiter)
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = delimiter or _find_delimiter(text[:2_000_000].splitlines())
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]
+    delimiter = delimiter or _find_delimiter(text[:_SAMPLED_CHARACTERS].splitlines())
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, got {delimiter!r}")
     if delimiter != ",":
         notes.append(f"cells are separated by {delimiter!r}")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows, lines = [], [0]
+    rows = []
+    lines = [0]
     try:
         for row in reader:
-            if reader.line_num - lines[-1] > 20:
+            if reader.line_num - lines[-1] > _MOST_LINES_PER_ROW:
                 raise csv.Error("a quotation mark is never closed")
             rows.append(row)
             lines.append(reader.line_num)

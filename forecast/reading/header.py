@@ -6,11 +6,20 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from kanops.forecast.reading.dates import DATE_LIKE, interval_start
 from kanops.forecast.reading.numbers import MISSING, NUMBER_LIKE
 from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.stamps import DATE_LIKE, interval_start
 
+# The data start within so many rows. Titles, metadata and footnotes each take up to so many.
 _SEARCHED_ROWS = 200
+MOST_TITLE_ROWS = 30
+_MOST_HEADER_ROWS = 3  # These are a group's name, the columns' names and their units.
+# So many rows show how wide the table is, and whether its first column holds labels.
+_WIDTH_ROWS = 20
+_LABEL_ROWS = 50
+_MOST_SUMMARY_ROWS = 2  # A "Total" that occurs more often is the name of a series.
+_MOST_LISTED_LINES = 8
+
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt|average|avg|mean|median|min|max"
     r"|minimum|maximum|count|итого|合计|合計)\b.{0,20}",
@@ -29,18 +38,24 @@ def _is_value(cell: object) -> bool:
     )
 
 
+def _cell_kind(cell: object) -> str:
+    if _is_value(cell):
+        return "v"
+    return " " if str(cell).lower() in MISSING else "t"
+
+
 def _pattern(row: np.ndarray) -> str:
-    """For each cell: v for a number or date, t for text, and a space if it is blank."""
-    return "".join("v" if _is_value(c) else " " if c.lower() in MISSING else "t" for c in row)
+    """Has a letter for each cell: v for a number or date, t for text, and a space for a blank."""
+    return "".join(map(_cell_kind, row))
 
 
-def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
+def trim(cells: pd.DataFrame) -> pd.DataFrame:
     cells = cells.map(lambda c: c.strip(" \t\r\n\xa0\u200b\ufeff") if isinstance(c, str) else c)
     filled = cells.ne("")
     cells, filled = (t.loc[:, filled.any()] for t in (cells, filled))
     if cells.empty:
         raise ValueError("the file is empty")
-    if cells.shape[1] == 1:  # in a lone column, a blank line is a missing value
+    if cells.shape[1] == 1:  # In a lone column, a blank line is a missing value.
         return cells.loc[filled.idxmax().iloc[0] : filled[::-1].idxmax().iloc[0]]
     return cells[filled.any(axis=1)]
 
@@ -62,7 +77,7 @@ def _first_data_row(patterns: list[str]) -> int:
     flags = [*map(is_data, patterns), True]
     first = next((n for n, pair in enumerate(pairwise(flags)) if all(pair)), 0)
     # Short lines of metadata can pass for data, until a full header follows them.
-    for n in range(first + 1, min(len(patterns) // 2, first + 30)):
+    for n in range(first + 1, min(len(patterns) // 2, first + MOST_TITLE_ROWS)):
         full_header = patterns[n].count("t") == len(columns) > 2
         if full_header and any(" " in pattern for pattern in patterns[first:n]):
             first = n + 1
@@ -70,16 +85,20 @@ def _first_data_row(patterns: list[str]) -> int:
 
 
 def _header_row(head: np.ndarray, patterns: list[str], first: int) -> int | None:
-    """Of the full rows just above the data, the first that does not give units."""
+    """Returns, of the full rows just above the data, the first that does not give units."""
+    if first == 0:
+        return None
     filled = [sum(cell != "" for cell in row) for row in head[:first]]
-    width = max(len(pattern.replace(" ", "")) for pattern in patterns[first : first + 20])
-    above = list(range(first))[-1:]
-    least = max(min(width // 2, filled[-1] - 1), 1) if above else 1
-    while 0 < len(above) < 3 and above[0] and filled[above[0] - 1] > least:
+    width = max(len(pattern.replace(" ", "")) for pattern in patterns[first : first + _WIDTH_ROWS])
+    title_cells = max(
+        min(width // 2, filled[-1] - 1), 1
+    )  # A row with no more than these is a title.
+    above = [first - 1]
+    while len(above) < _MOST_HEADER_ROWS and above[0] > 0 and filled[above[0] - 1] > title_cells:
         above.insert(0, above[0] - 1)
     full = [n for n in above if filled[n] >= min(width, max(filled[m] for m in above)) - 1]
     wordy = [n for n in full if "v" not in patterns[n] and not _REMARK.fullmatch(head[n][0])]
-    if width <= 2:  # "Source, somewhere" is as wide as such a header, so the last row wins
+    if width <= 2:  # "Source, somewhere" is as wide as such a header, so the last row wins.
         wordy.reverse()
 
     def merit(n: int) -> tuple[bool, int]:
@@ -92,7 +111,7 @@ def _looks_like_units(row: np.ndarray) -> bool:
     return sum(bool(_UNIT.fullmatch(str(cell))) for cell in row) > len(row) / 2
 
 
-def _unique(names: list[str]) -> list[str]:
+def _make_unique(names: list[str]) -> list[str]:
     taken: dict[str, None] = {}
     for name in names:
         copy, count = name, 1
@@ -103,9 +122,9 @@ def _unique(names: list[str]) -> list[str]:
     return list(taken)
 
 
-def named(frame: pd.DataFrame, names: list[object]) -> pd.DataFrame:
+def name_columns(frame: pd.DataFrame, names: list[object]) -> pd.DataFrame:
     labels = [" ".join(str(name).split()) or f"column {n + 1}" for n, name in enumerate(names)]
-    return frame.set_axis(_unique(labels), axis=1)
+    return frame.set_axis(_make_unique(labels), axis=1)
 
 
 def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -129,28 +148,30 @@ def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> p
         notes.append("there is no header; columns are numbered (--header-row names one)")
     if skipped := [str(cells.index[n]) for n in range(first) if n != header]:
         notes.append(f"skipped titles, metadata or units on line {', '.join(skipped)}")
-    body = _without_summaries(cells.iloc[first:], names, notes)
+    body = _drop_summaries(cells.iloc[first:], names, notes)
     if body.empty:
         raise ValueError("the file has a header but no rows of data")
     _refuse_overflow(body, names)
-    return named(body, names)
+    return name_columns(body, names)
 
 
-def _without_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -> pd.DataFrame:
+def _drop_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -> pd.DataFrame:
     label = body.iloc[:, 0].astype(str)
     comment = label.str.startswith("#") & ~label.str.lower().isin(MISSING)
     unwanted = (body == names).all(axis=1) | (comment & body.iloc[:, -1].eq(""))
     summary = label.str.fullmatch(_SUMMARY)
-    if summary.any():  # but a series may be called "Total"
-        first_is_text = sum(map(_is_value, label.iloc[:50])) < min(25, len(label) / 2)
-        rare = label.map(label[summary].value_counts()).le(2)
-        unwanted |= summary & rare if first_is_text else summary
-    for line in body.index[::-1][:30]:  # footnotes
+    if summary.any():  # A series may be called "Total", though.
+        sample = label.iloc[:_LABEL_ROWS]
+        holds_labels = sum(map(_is_value, sample)) < len(sample) / 2
+        if holds_labels:
+            summary &= label.map(label[summary].value_counts()).le(_MOST_SUMMARY_ROWS)
+        unwanted |= summary
+    for line in body.index[::-1][:MOST_TITLE_ROWS]:  # These may be footnotes.
         if not unwanted[line] and "v" in _pattern(body.loc[line].to_numpy()):
             break
         unwanted[line] |= any(c.lower() not in MISSING for c in map(str, body.loc[line]))
     if unwanted.any():
-        lines = ", ".join(map(str, body.index[unwanted][:8]))
+        lines = ", ".join(map(str, body.index[unwanted][:_MOST_LISTED_LINES]))
         notes.append(f"skipped {unwanted.sum()} rows of totals, notes or headers (line {lines})")
     return body[~unwanted]
 
@@ -158,9 +179,8 @@ def _without_summaries(body: pd.DataFrame, names: list[object], notes: list[str]
 def _refuse_overflow(body: pd.DataFrame, names: list[object]) -> None:
     """Numbers past the header's last name mean that a cell was split and the rest have moved."""
     width = max((n + 1 for n, name in enumerate(names) if name != ""), default=len(names))
-    for line, row in (
-        body.iloc[:, width:][body.iloc[:, width:].ne("").any(axis=1)].head(50).iterrows()
-    ):
+    beyond = body.iloc[:, width:]
+    for line, row in beyond[beyond.ne("").any(axis=1)].head(_LABEL_ROWS).iterrows():
         if "v" in _pattern(row.to_numpy()):
             raise ValueError(
                 f"line {line} has more numbers than the header has names. If its commas are part "

@@ -8,9 +8,19 @@ import pandas as pd
 
 from kanops.forecast.reading.options import ReadOptions
 
+# A table is long if this share of its times repeats. Its ids leave at most this share repeated.
+_LEAST_REPEATED_TIMES = 0.3
+_MOST_REPEATED_ROWS = 0.02
+_LEAST_ROWS_PER_ID = 3
+_MOST_COMBINED_COLUMNS = 6  # Pairs and triples are tried among so many columns.
+_LEAST_FILLED_SHARE = 0.5  # Enough labels tell any transactions apart, but leave each series empty.
+_MOST_LISTED_IDS = 10
+
 
 def given_id_columns(rest: pd.DataFrame, options: ReadOptions) -> list[str]:
-    names = options.id_columns() or ["unique_id"] * ("unique_id" in rest)
+    names = options.id_columns()
+    if not names and "unique_id" in rest:
+        return ["unique_id"]
     if absent := [name for name in names if name not in rest]:
         raise ValueError(f"there is no id column {absent[0]!r}; the columns are {list(rest)}")
     return names
@@ -23,21 +33,19 @@ def find_id_columns(
     options: ReadOptions,
     notes: list[str],
 ) -> list[str]:
-    """Where most times repeat, the fewest columns of labels that tell the rows apart."""
-    if time is None or time.duplicated().mean() < 0.3:
+    """Where many times repeat, returns the fewest columns of labels that tell the rows apart."""
+    if time is None or time.duplicated().mean() < _LEAST_REPEATED_TIMES:
         return []
-    labels = [n for n in map(str, rest) if n not in numbers or n.lower().endswith("id")]
-    counts = {name: count for name in labels if (count := rest[name].nunique()) <= len(rest) / 3}
-    labels = sorted(counts, key=counts.__getitem__)
-    varied = [name for name in labels if counts[name] > 1][:6] * (not options.duplicates)
-    for names in map(
-        list, (*combinations(labels, 1), *combinations(varied, 2), *combinations(varied, 3))
-    ):
-        # Enough labels tell any transactions apart, but leave most of each series empty.
-        dense = len(names) == 1 or len(rest[names].drop_duplicates()) * time.nunique() <= 2 * len(
-            rest
-        )
-        if dense and pd.concat([time, rest[names]], axis=1).duplicated().mean() < 0.02:
+    labels = [name for name in map(str, rest) if name not in numbers or name.lower().endswith("id")]
+    counts = {name: rest[name].nunique() for name in labels}
+    labels = [name for name in labels if counts[name] <= len(rest) / _LEAST_ROWS_PER_ID]
+    labels.sort(key=counts.__getitem__)
+    candidates = [[name] for name in labels]
+    if not options.duplicates:
+        varied = [name for name in labels if counts[name] > 1][:_MOST_COMBINED_COLUMNS]
+        candidates += [list(names) for size in (2, 3) for names in combinations(varied, size)]
+    for names in candidates:
+        if _identifies_series(rest[names], time):
             names = [name for name in map(str, rest) if name in names]
             listed = " and ".join(map(repr, names))
             notes.append(
@@ -47,8 +55,16 @@ def find_id_columns(
     return []
 
 
-def numbered(labels: pd.DataFrame, notes: list[str]) -> tuple[np.ndarray, list[Any]]:
-    """Each row's series, and their ids. Several labels are joined by a slash."""
+def _identifies_series(labels: pd.DataFrame, time: pd.Series) -> bool:
+    if labels.shape[1] > 1:
+        possible_rows = len(labels.drop_duplicates()) * time.nunique()
+        if len(labels) < _LEAST_FILLED_SHARE * possible_rows:
+            return False
+    return bool(pd.concat([time, labels], axis=1).duplicated().mean() < _MOST_REPEATED_ROWS)
+
+
+def number_series(labels: pd.DataFrame, notes: list[str]) -> tuple[np.ndarray, list[Any]]:
+    """Returns each row's series, and their ids. Several labels are joined by a slash."""
     if not labels.shape[1]:
         return np.zeros(len(labels), int), [None]
     for name, column in labels.items():
@@ -62,7 +78,6 @@ def numbered(labels: pd.DataFrame, notes: list[str]) -> tuple[np.ndarray, list[A
     spellings = pd.Series(distinct.astype(str))
     plain = spellings.str.normalize("NFKC").str.casefold().str.strip(" .")
     if alike := spellings[plain.duplicated(keep=False)].tolist():
-        notes.append(
-            f"these ids are nearly the same, and are kept as separate series: {alike[:10]}"
-        )
+        listed = alike[:_MOST_LISTED_IDS]
+        notes.append(f"these ids are nearly the same, and are kept as separate series: {listed}")
     return codes, distinct.tolist()

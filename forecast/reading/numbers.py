@@ -5,45 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
+from kanops.forecast.reading.missing_codes import mask_missing_codes
 from kanops.forecast.reading.options import ReadOptions
 
-MISSING = frozenset(
-    [
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        ":",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "#n/a",
-        "#na",
-        "#value!",
-        "#div/0!",
-        "#ref!",
-        "#num!",
-        "<na>",
-        "\\n",
-        *("*" * n for n in range(2, 8)),
-        "inf",
-        "-inf",
-        "+inf",
-    ]
-)
+MISSING = frozenset([
+    "", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", *("*" * n for n in range(2, 8)),
+    "na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none", "nil", "missing", "<na>", "\\n",
+    "#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "inf", "-inf", "+inf",
+])  # fmt: skip
 _CURRENCY = r"(?:[$€£¥₹]|US\$|R\$|USD|EUR|GBP|CHF)"
 _DIGITS = r"(?:\d[\d.,'’_ \xa0\u202f\u2009]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER_LIKE = re.compile(
@@ -55,10 +24,9 @@ _SPELLINGS = {
     ".": r"(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:[eE][-+]?\d+)?",
     ",": r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:[eE][-+]?\d+)?",
 }
-_SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-[1-9]0{2,}|-[09]\.9{2,}|-32768|32767|65535")
 
 
-class Spelt:
+class NumberText:
     """A column of text split into signs, digits and suffixes. Each distinct cell is read once."""
 
     def __init__(self, column: pd.Series, missing: frozenset[str]) -> None:
@@ -74,34 +42,27 @@ class Spelt:
         self.parts = fancy.str.extract(f"^{NUMBER_LIKE.pattern}$").reindex(cells.index)
         signs = self.parts[["sign", "late_sign", "trailing", "open"]]
         self.negative = self.text.str.startswith("-") | signs.isin([*"-−–("]).any(axis=1)
-        digits = (
-            self.parts["digits"]
-            .astype(object)
-            .where(~plain, self.text.str.lstrip("-"))
-            .where(~self.blank)
-        )
+        digits = self.parts["digits"].astype(object).where(~plain, self.text.str.lstrip("-"))
+        digits = digits.where(~self.blank)
         self.digits = digits.dropna().astype(str).str.replace(r"['’_\s]", "", regex=True)
         self.fits = {mark: self.digits.str.fullmatch(rule) for mark, rule in _SPELLINGS.items()}
 
     def is_numeric(self) -> bool:
         readable = self.native.notna()
         readable[self.digits.index] = self.fits["."] | self.fits[","]
-        return bool(
-            readable.to_numpy()[self.codes].sum() > (~self.blank).to_numpy()[self.codes].sum() / 2
-        )
+        filled = ~self.blank
+        return bool(readable.to_numpy()[self.codes].sum() > filled.to_numpy()[self.codes].sum() / 2)
 
     def certain_marks(self) -> set[str]:
-        """The decimal marks for which some cell makes no sense with the other."""
+        """Returns the decimal marks for which some cell makes no sense with the other."""
         return {a for a, b in (".,", ",.") if (self.fits[a] & ~self.fits[b]).any()}
 
     def values(self, mark: str, notes: list[str]) -> np.ndarray:
-        digits = self.digits[self.fits[mark]].str.replace(
-            "," if mark == "." else ".", "", regex=False
-        )
+        separator = "," if mark == "." else "."
+        digits = self.digits[self.fits[mark]].str.replace(separator, "", regex=False)
         numbers = digits.str.replace(",", ".", regex=False).astype(float).reindex(self.text.index)
-        numbers *= np.where(self.negative, -1, 1) * self.parts["suffix"].map(_MULTIPLIERS).astype(
-            float
-        ).fillna(1)
+        multipliers = self.parts["suffix"].map(_MULTIPLIERS).astype(float).fillna(1)
+        numbers *= np.where(self.negative, -1, 1) * multipliers
         numbers = numbers.fillna(self.native)
         unread = (numbers.isna() & ~self.blank).to_numpy()[self.codes]
         name = self.column.name
@@ -121,9 +82,9 @@ class Spelt:
         return numbers.to_numpy()[self.codes]
 
 
-def _decimal_mark(column: Spelt, in_file: set[str], semicolons: bool) -> str:
+def _decimal_mark(column: NumberText, in_file: set[str], semicolons: bool) -> str:
     own = column.certain_marks()
-    if len(own) == 2:  # the minority is then reported as not a number
+    if len(own) == 2:  # The minority is then reported as not a number.
         return "." if column.fits["."].sum() >= column.fits[","].sum() else ","
     if len(own or in_file) == 1:
         return next(iter(own or in_file))
@@ -137,54 +98,8 @@ def _decimal_mark(column: Spelt, in_file: set[str], semicolons: bool) -> str:
     )
 
 
-def _sentinels(values: np.ndarray) -> list[float]:
-    """Codes such as -9999 at either extreme, further from the data than the data spread."""
-    found = []
-    distinct = np.unique(values[np.isfinite(values)])
-    for extreme, rest in ((distinct[:1], distinct[1:]), (distinct[-1:], distinct[1:-1])):
-        if len(rest) and _SENTINEL.fullmatch(f"{extreme[0]:.12g}"):
-            low, high = np.quantile(values[(rest[0] <= values) & (values <= rest[-1])], [0.1, 0.9])
-            gap = np.abs(rest - extreme[0]).min()
-            # A round negative code among values that are never negative needs less distance.
-            foreign = extreme[0] < 0 <= rest[0] and (values >= 0).sum() > 10
-            if foreign or gap > (2 if extreme[0] < 0 else 4) * (high - low) + 0.5 * abs(extreme[0]):
-                found.append(float(extreme[0]))
-    return found + [-1.0] * _minus_one_is_missing(values, distinct)
-
-
-def _minus_one_is_missing(values: np.ndarray, distinct: np.ndarray) -> bool:
-    """It must be the only negative value, and last for longer than a measurement would."""
-    if len(distinct) < 5 or distinct[0] != -1 or distinct[1] < 0:
-        return False
-    run = np.diff(np.flatnonzero(np.concatenate([[True], values != -1, [True]]))).max() - 1
-    counts_through_zero = distinct[1] == 0 and (distinct % 1 == 0).all()
-    return bool(
-        run >= 6 and (not counts_through_zero or np.mean(values == -1) > 10 * np.mean(values == 0))
-    )
-
-
-def _without_sentinels(
-    values: np.ndarray, name: str, options: ReadOptions, notes: list[str]
-) -> np.ndarray:
-    if options.missing is None:
-        codes = _sentinels(values)
-    else:
-        codes = list(
-            pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna()
-        )
-    for code in codes:
-        if count := int((values == code).sum()):
-            notes.append(
-                f"column {name!r}: took {code:g} as missing, {count} times (--missing sets the "
-                "codes)"
-            )
-    if count := int(np.isinf(values).sum()):
-        notes.append(f"column {name!r}: took {count} infinite values as missing")
-    return np.where(np.isin(values, codes) | np.isinf(values), np.nan, values)
-
-
 def _plain_floats(column: pd.Series) -> np.ndarray | None:
-    """The quick way, for a column that Python itself can read."""
+    """Takes the quick way, for a column that Python itself can read."""
     cells = column.to_numpy(object, na_value=np.nan)
     try:
         return np.where(cells == "", np.nan, cells).astype(float)
@@ -192,22 +107,24 @@ def _plain_floats(column: pd.Series) -> np.ndarray | None:
         return None
 
 
-def _parsed(
+def _parse_text_columns(
     table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool
 ) -> dict[str, np.ndarray]:
-    """The columns of text that hold numbers."""
+    """Returns the columns of text that hold numbers."""
     missing = MISSING | {m.lower() for m in options.missing or ()}
     plain = {n: values for n in table if (values := _plain_floats(table[n])) is not None}
-    spelt = {n: Spelt(table[n], missing) for n in table if n not in plain}
-    spelt = {n: column for n, column in spelt.items() if column.is_numeric()}
+    texts = {n: NumberText(table[n], missing) for n in table if n not in plain}
+    texts = {n: column for n, column in texts.items() if column.is_numeric()}
     # Where commas are about, a point may be a thousands separator.
-    commas = any(column.digits.str.contains(",").any() for column in spelt.values())
+    commas = any(column.digits.str.contains(",").any() for column in texts.values())
     if commas or semicolons or options.decimal == ",":
-        spelt |= {n: column for n in plain if (column := Spelt(table[n], missing)).is_numeric()}
-    in_file = set().union(*(column.certain_marks() for column in spelt.values()))
+        texts |= {
+            n: column for n in plain if (column := NumberText(table[n], missing)).is_numeric()
+        }
+    in_file = set().union(*(column.certain_marks() for column in texts.values()))
     if (options.decimal or "".join(in_file)) == ",":
         notes.append("the decimal mark is a comma")
-    for name, column in spelt.items():
+    for name, column in texts.items():
         mark = options.decimal or _decimal_mark(column, in_file, semicolons)
         plain[name] = column.values(mark, notes)
     return plain
@@ -216,9 +133,11 @@ def _parsed(
 def numeric_columns(
     table: pd.DataFrame, options: ReadOptions, notes: list[str], semicolons: bool
 ) -> pd.DataFrame:
-    """The columns that hold numbers, as floats with NaN for what is missing."""
+    """Returns the columns that hold numbers, as floats with NaN for what is missing."""
     kinds = {name: dtype.kind for name, dtype in table.dtypes.items()}
     found = {n: table[n].to_numpy(float, na_value=np.nan) for n in table if kinds[n] in "fiub"}
-    found |= _parsed(table[[n for n in table if kinds[n] in "OU"]], options, notes, semicolons)
-    columns = {n: _without_sentinels(found[n], n, options, notes) for n in table if n in found}
+    found |= _parse_text_columns(
+        table[[n for n in table if kinds[n] in "OU"]], options, notes, semicolons
+    )
+    columns = {n: mask_missing_codes(found[n], n, options, notes) for n in table if n in found}
     return pd.DataFrame({n: v for n, v in columns.items() if not np.isnan(v).all()}, table.index)

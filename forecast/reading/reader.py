@@ -9,28 +9,22 @@ import numpy as np
 import pandas as pd
 
 from kanops.forecast.reading import cells, guards, header, ids, layouts
+from kanops.forecast.reading.dates import localize
+from kanops.forecast.reading.months_and_years import SUPPORTED_YEARS
 from kanops.forecast.reading.numbers import MISSING, numeric_columns
 from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.placing import on_grid
+from kanops.forecast.reading.resampling import place_on_grid
 from kanops.forecast.reading.series import Series
-from kanops.forecast.reading.stamps import in_zone
-from kanops.forecast.reading.timecolumn import find_time
+from kanops.forecast.reading.time_column import find_time
 from kanops.forecast.reading.timeline import Timeline
 
 _COUNTER_NAMES = {
-    "id",
-    "index",
-    "idx",
-    "no",
-    "no.",
-    "nr",
-    "#",
-    "row",
-    "n",
-    "unnamed: 0",
-    "column 1",
-    "instant",
-}
+    "id", "index", "idx", "no", "no.", "nr", "#", "row", "n", "unnamed: 0", "column 1", "instant",
+}  # fmt: skip
+
+# So many rows, or this share of them, may have no time at all.
+_MOST_UNDATED_ROWS = 3
+_MOST_UNDATED_SHARE = 0.1
 
 
 def read_series(source: Any, **options: Any) -> Series:
@@ -42,6 +36,15 @@ def read_series(source: Any, **options: Any) -> Series:
     Args:
         source: An array is (time,) or (time, series).
         **options: The command line's flags, such as `date_order="dmy"` or `id_column=["a", "b"]`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from kanops.forecast import read_series
+        >>> days = ["30.01.2024", "31.01.2024", "01.02.2024"]
+        >>> frame = pd.DataFrame({"day": days, "kg": [3, 1, 2]})
+        >>> series = read_series(frame)
+        >>> series.timeline.frequency, series.values["kg"].tolist()
+        ('D', [3.0, 1.0, 2.0])
     """
     return read(source, ReadOptions(**options))
 
@@ -49,68 +52,81 @@ def read_series(source: Any, **options: Any) -> Series:
 def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) -> Series:
     """`timeline` is that of earlier data, if this is newer history of the same series."""
     notes: list[str] = []
-    table = layouts.reshape(found := _table(source, options, notes), options, notes)
-    if not set(options.id_columns()) <= set(table) and set(options.id_columns()) <= set(found):
-        given, options = options, replace(options, id_column=None)  # the layout has used them
-        return replace(_series(table, options, timeline, notes), options=given)
-    return _series(table, options, timeline, notes)
+    original = _load_table(source, options, notes)
+    table = layouts.reshape(original, options, notes)
+    id_columns = set(options.id_columns())
+    if id_columns <= set(original) and not id_columns <= set(table):  # The layout has used them.
+        series = _to_series(table, replace(options, id_column=None), timeline, notes)
+        return replace(series, options=options)
+    return _to_series(table, options, timeline, notes)
 
 
-def _series(
+def _has_semicolons(notes: list[str]) -> bool:
+    return any("separated by ';'" in note for note in notes)
+
+
+def _to_series(
     table: pd.DataFrame, options: ReadOptions, timeline: Timeline | None, notes: list[str]
 ) -> Series:
-    semicolons = any("separated by ';'" in note for note in notes)
     time, used = find_time(table, options, notes)
     if time is not None:
-        table, time = _dated_rows(table, time, used, notes)
+        table, time = _drop_undated_rows(table, time, used, notes)
     rest = table.drop(columns=used)
     id_columns = ids.given_id_columns(rest, options)
-    numbers = numeric_columns(rest.drop(columns=id_columns), options, notes, semicolons)
+    numbers = numeric_columns(rest.drop(columns=id_columns), options, notes, _has_semicolons(notes))
     id_columns = id_columns or ids.find_id_columns(rest, numbers, time, options, notes)
     numbers = numbers.drop(columns=id_columns, errors="ignore")
-    numbers = _targets(rest.drop(columns=id_columns), numbers, notes)
-    codes, labels = ids.numbered(rest[id_columns], notes)
+    numbers = _drop_non_series(rest.drop(columns=id_columns), numbers, notes)
+    codes, labels = ids.number_series(rest[id_columns], notes)
     if time is None:
         guards.refuse_calendars(rest.drop(columns=id_columns), options)
         notes.append("there is no time column; rows are taken as consecutive steps from 0")
         time = pd.Series(codes, table.index).groupby(codes).cumcount().astype(float)
     elif options.timezone and time.dtype.kind == "M":
-        local, time = time, in_zone(time, options.timezone, pd.Series(codes, time.index))
+        local = time
+        time = localize(local, options.timezone, pd.Series(codes, time.index))
         if time.isna().any():
             line = time.isna().idxmax()
             raise ValueError(f"line {line}: {local[line]} does not exist in {options.timezone}")
-    series = on_grid(numbers, time, codes, labels, timeline, options, notes)
+    series = place_on_grid(numbers, time, codes, labels, timeline, options, notes)
     yearly = (series.timeline.unit, series.timeline.size) == ("month", 12)
     guards.refuse_periods_as_series(labels if id_columns else list(numbers), yearly, options)
     return series
 
 
 def read_numbers(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    """The columns of numbers of a table whose rows need no time or order."""
-    table = _table(source, replace(options, layout="plain"), notes)
-    semicolons = any("separated by ';'" in note for note in notes)
-    return _targets(table, numeric_columns(table, options, notes, semicolons), notes)
+    """Returns the columns of numbers of a table whose rows need no time or order."""
+    table = _load_table(source, replace(options, layout="plain"), notes)
+    return _drop_non_series(
+        table, numeric_columns(table, options, notes, _has_semicolons(notes)), notes
+    )
 
 
-def _file_table(path: Path, data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _parse_file(path: Path, data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if data[:4] in (cells.ZIP, cells.OLD_EXCEL):
         grid = cells.sheet_cells(path, data, options, notes)
     else:
         text = cells.decode(data, options.encoding, notes)
         if (laid_out := layouts.split(text, options, notes)) is not None:
             body = laid_out.iloc[1:]
-            return header.named(body, list(laid_out.iloc[0]))
+            return header.name_columns(body, list(laid_out.iloc[0]))
         grid = cells.text_cells(text, options, notes)
-    return header.find_table(*layouts.select(header.trimmed(grid), options, notes), notes)
+    grid, options = layouts.select(header.trim(grid), options, notes)
+    return header.find_table(grid, options, notes)
 
 
-def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _load_table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         data = cells.read_bytes(path)
-        if data[:4] != b"PAR1":
-            return _file_table(path, data, options, notes)
+        if data[:4] != cells.PARQUET:
+            return _parse_file(path, data, options, notes)
         source = cells.parquet_frame(data)
+    return _from_frame(source)
+
+
+def _from_frame(source: Any) -> pd.DataFrame:
+    """Takes anything that is in memory. Its rows are numbered from 1, as lines are."""
     if hasattr(source, "to_pandas"):
         source = source.to_pandas()
     if isinstance(source, pd.Series):
@@ -131,23 +147,26 @@ def _table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     source = source.apply(
         lambda c: c.dt.to_timestamp() if isinstance(c.dtype, pd.PeriodDtype) else c
     )
-    return header.named(source, list(source.columns)).set_axis(pd.RangeIndex(1, len(source) + 1))
+    return header.name_columns(source, list(source.columns)).set_axis(
+        pd.RangeIndex(1, len(source) + 1)
+    )
 
 
-def _dated_rows(
+def _drop_undated_rows(
     table: pd.DataFrame, time: pd.Series, used: list[str], notes: list[str]
 ) -> tuple[pd.DataFrame, pd.Series]:
     if time.dtype.kind == "M":
-        time = time.where(time.dt.year.between(1678, 2261))
+        time = time.where(time.dt.year.between(*SUPPORTED_YEARS))
     unread = table.loc[time.isna(), used].astype(str)
     # A row with no date at all is a footer or a stray; a date that cannot be read is a mistake.
     wrong = unread[used[0]].str.contains(r"^\W*\d") & ~unread[used[0]].str.lower().isin(MISSING)
-    if wrong.any() or len(unread) > max(3, len(table) // 10) or len(unread) == len(table):
+    most_undated = max(_MOST_UNDATED_ROWS, _MOST_UNDATED_SHARE * len(table))
+    if wrong.any() or len(unread) > most_undated or len(unread) == len(table):
         line = wrong.idxmax()
         raise ValueError(
             f"line {line}: {' '.join(unread.loc[line])!r} in column {used[0]!r} is not a valid "
-            "time between the years 1678 and 2261. Correct it, or pass --time-column or "
-            "--date-order"
+            f"time between the years {SUPPORTED_YEARS[0]} and {SUPPORTED_YEARS[1]}. Correct it, or "
+            "pass --time-column or --date-order"
         )
     if len(unread):
         notes.append(
@@ -156,7 +175,9 @@ def _dated_rows(
     return table[time.notna()], time.dropna()
 
 
-def _targets(rest: pd.DataFrame, numbers: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _drop_non_series(rest: pd.DataFrame, numbers: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drops row counters from `numbers`, and notes the columns of `rest` that hold no series."""
+
     def counts_rows(name: str) -> bool:
         column = numbers[name].sort_values() if name.lower() in _COUNTER_NAMES else numbers[name]
         from_start = column.min() in (0, 1) and name == rest.columns[0] and name != "y"

@@ -9,11 +9,15 @@ import pandas as pd
 from kanops.forecast.reading.options import ReadOptions
 from kanops.forecast.reading.timeline import Timeline
 
+MOST_NAMED = 50  # A message names at most so many series.
+
 
 @dataclass(frozen=True)
 class Series:
-    """Named series on one timeline. Missing values are NaN; each series spans what was observed
-    of it, or for a wide table the whole table."""
+    """Named series on one timeline, with NaN for missing values.
+
+    Each series spans what was observed of it or, in a wide table, the whole table.
+    """
 
     timeline: Timeline
     values: dict[str, np.ndarray]
@@ -29,8 +33,12 @@ class Series:
     def last_observed(self, name: str) -> int:
         return self.first_steps[name] + int(np.flatnonzero(~np.isnan(self.values[name]))[-1])
 
+    def span(self) -> tuple[int, int]:
+        """Returns the first step of any series, and the last."""
+        return min(self.first_steps.values()), max(map(self.last_step, self.values))
+
     def tail(self, steps: int) -> "Series":
-        """The last `steps` of each series. If all are missing, the first is its last value."""
+        """Keeps the last `steps` of each series. If all are gaps, the first is its last value."""
         values = {name: v[-steps:].copy() for name, v in self.values.items()}
         for name, recent in values.items():
             if np.isnan(recent).all():
@@ -39,18 +47,17 @@ class Series:
         return replace(self, values=values, first_steps=first)
 
     def frame(self) -> pd.DataFrame:
-        """As a long frame: unique_id, ds, y."""
+        """Returns a long frame: unique_id, ds, y."""
         steps = [np.arange(self.first_steps[n], self.last_step(n) + 1) for n in self.values]
-        ids = (
-            pd.Series([self.ids[n] for n in self.values]).repeat([len(s) for s in steps]).to_numpy()
-        )
+        lengths = [len(own) for own in steps]
+        ids = pd.Series([self.ids[name] for name in self.values]).repeat(lengths).to_numpy()
         times = self.timeline.stamps(np.concatenate(steps))
         return pd.DataFrame(
             {"unique_id": ids, "ds": times, "y": np.concatenate(list(self.values.values()))}
         )
 
     def summary(self) -> dict[str, Any]:
-        ends = np.array([min(self.first_steps.values()), max(map(self.last_step, self.values))])
+        ends = np.array(self.span())
         start, end = (
             t.isoformat() if isinstance(t, pd.Timestamp) else t for t in self.timeline.stamps(ends)
         )

@@ -1,1 +1,1 @@
-"""The self-contained HTML report of `kanops explain`."""
+"""The self-contained HTML report of `kanops explain`, and the picture of a forecast."""

@@ -1,17 +1,23 @@
-"""Chooses the back end for a call, by its device or by the user's wish."""
+"""Chooses the back end for a call, by its device or by the user's wish.
+
+A back end is one implementation of the passes over a layer. `cpu/` has the C++ kernels, `gpu/` the
+Triton and CUDA ones, and `eager/` the one that needs only PyTorch's own operations.
+"""
 
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 
+from kanops.arguments import check_choice
 from kanops.backends.interface import Backend, UnavailableError
 from kanops.backends.loading import FallbackWarning, announce, load, load_or_announce
-from kanops.edges import Edges, Experts, Kind
+from kanops.edges import Edges, Experts
+from kanops.precision import HALF_DTYPES
 
 __all__ = ["FallbackWarning", "backend"]
 
@@ -25,14 +31,8 @@ class _Choice(threading.local):
 
 
 _choice = _Choice()
-_ENVIRONMENT = os.environ.get("KANOPS_BACKEND") or None
+_ENVIRONMENT_CHOICE = os.environ.get("KANOPS_BACKEND") or None
 _CPU_IS_BUILT = find_spec("kanops._C") is not None
-
-
-def _known(name: str, source: str) -> str:
-    if name not in NAMES:
-        raise ValueError(f"{source} must be one of {', '.join(NAMES)}; got {name!r}")
-    return name
 
 
 @contextmanager
@@ -46,8 +46,17 @@ def backend(name: str) -> Iterator[None]:
         name: "reference" (the formulas), "cpu" (C++), "gemm" (a Triton expansion and the library's
             matrix product), "triton" (fused), "cuda" (sparse splines) or "plain" (PyTorch's
             operations). "gemm" leaves wavelets to "triton", and "cuda" all but splines.
+
+    Examples:
+        >>> layer, x = kanops.KANLinear(4, 2), torch.randn(8, 4)
+        >>> with kanops.backend("reference"):
+        ...     expected = layer(x)
+        >>> torch.allclose(layer(x), expected, atol=1e-5)
+        True
     """
-    previous, _choice.name = _choice.name, _known(name, "the back end")
+    check_choice("the back end", name, NAMES)
+    previous = _choice.name
+    _choice.name = name
     try:
         yield
     finally:
@@ -55,54 +64,75 @@ def backend(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def restored(name: str | None) -> Iterator[None]:
-    """What `forced` gave in a forward pass, for its backward pass."""
-    with backend(name) if name and not torch.compiler.is_compiling() else nullcontext():
+def restore_choice(name: str | None) -> Iterator[None]:
+    """Brings back, in a backward pass, what `forced_name` gave in the forward pass."""
+    if name is None or torch.compiler.is_compiling():
         yield
+    else:
+        with backend(name):
+            yield
 
 
-def forced() -> str | None:
-    return _choice.name or (_ENVIRONMENT and _known(_ENVIRONMENT, "KANOPS_BACKEND"))
+def forced_name() -> str | None:
+    """Returns the back end that the user asked for, if any."""
+    if _choice.name is not None:
+        return _choice.name
+    if _ENVIRONMENT_CHOICE is not None:
+        check_choice("KANOPS_BACKEND", _ENVIRONMENT_CHOICE, NAMES)
+    return _ENVIRONMENT_CHOICE
 
 
 def takes_half(x: Tensor) -> bool:
     """Whether the kernels work in half precision themselves, rather than on a float32 copy."""
-    name = forced()
-    return name in ("gemm", "triton", "plain") or (name is None and not x.is_cpu)
+    name = forced_name()
+    if name is None:
+        return not x.is_cpu
+    return name in ("gemm", "triton", "plain")
 
 
 def has_no_kernels(x: Tensor) -> bool:
-    """True where a compiler would do better to see plain operations."""
-    name = forced()
-    return name == "plain" or (name is None and not (x.is_cuda or (x.is_cpu and _CPU_IS_BUILT)))
+    """Whether a compiler would do better to see plain operations."""
+    name = forced_name()
+    if name is None:
+        return not (x.is_cuda or (x.is_cpu and _CPU_IS_BUILT))
+    return name == "plain"
 
 
 def choose(x: Tensor, edges: Edges | None) -> Backend | None:
-    """The back end for a layer, or for routing if `edges` is None. None is the reference."""
-    name = forced()
+    """Returns a layer's back end, or routing's if `edges` is None. None is the reference."""
+    name = forced_name()
     if name is None and x.is_cpu:
         return load_or_announce("cpu") or load("plain")
     if name == "reference" or x.is_meta:
         return None
-    if name is None:
-        if not x.is_cuda:
-            announce(f"there are no kernels for {x.device.type}; using plain PyTorch")
-        return load("gpu" if x.is_cuda else "plain")
-    kind = edges and edges.kind
-    if (name == "gemm" and kind == Kind.WAVELET) or (
-        name == "cuda" and kind not in (None, Kind.SPLINE)
-    ):
-        name = "triton"
+    if name is not None:
+        return _load_forced(name, x, edges)
+    if x.is_cuda:
+        return load("gpu")
+    announce(f"there are no kernels for {x.device.type}; using plain PyTorch")
+    return load("plain")
+
+
+def _load_forced(name: str, x: Tensor, edges: Edges | None) -> Backend:
+    if edges is not None:
+        if name == "gemm" and not edges.basis.has_features:
+            name = "triton"
+        if name == "cuda" and not edges.basis.has_knots:
+            name = "triton"
     chosen = load(name)
-    reason = chosen.refusal(x, edges)
-    if reason:
+    if reason := chosen.refusal(x, edges):
         raise UnavailableError(f"the {name} back end was asked for, but {reason}")
     return chosen
 
 
 def choose_all(x: Tensor, experts: Experts, dtype: torch.dtype) -> list[Backend] | None:
-    """A back end for each expert, or None if they need the reference."""
-    if dtype.itemsize == 2 and not takes_half(x):
+    """Returns a back end for each expert, or None if they need the reference."""
+    if dtype in HALF_DTYPES and not takes_half(x):
         return None
-    chosen = [b for edges in experts.values() if (b := choose(x, edges)) is not None]
-    return chosen if len(chosen) == len(experts) else None
+    chosen = []
+    for edges in experts.values():
+        found = choose(x, edges)
+        if found is None:
+            return None
+        chosen.append(found)
+    return chosen

@@ -6,14 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kanops.edges import MAX_SPLINE_ORDER, WAVELETS, Edges, Kind, Routing, Sizes
-from kanops.reference.layer import autocast_dtype
+from kanops.bases import Basis
+from kanops.edges import MAX_DERIVATIVE, Derivative, Edges, Routing, Sizes
+from kanops.precision import FLOAT_DTYPES, HALF_DTYPES, autocast_dtype
 
-FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+Shape = tuple[int, ...]
+
+# What errors call the tensors of `Edges`.
+_TENSOR_LABELS = ("weight", "scale", "shift", "base weight", "bias", "grid")
 
 
-def check_input(x: Tensor, weight: Tensor, width: tuple[int, ...]) -> None:
-    """The user's side of a call. `width` is what the last dimensions of x must be."""
+def check_input(x: Tensor, weight: Tensor, width: Shape) -> None:
+    """Checks the user's side of a call. `width` is what the last dimensions of x must be."""
     if not isinstance(x, Tensor):
         raise TypeError(f"the input must be a tensor, got {type(x).__name__}")
     if width and x.shape[-len(width) :] != width:
@@ -29,113 +33,134 @@ def check_input(x: Tensor, weight: Tensor, width: tuple[int, ...]) -> None:
 
 
 def result_dtype(x: Tensor, weight: Tensor) -> torch.dtype:
-    """Autocast's, if it applies, as in nn.Linear. Rounding x to it would move x in its span."""
-    dtype = x.dtype
-    if dtype not in FLOATS:
+    """Returns autocast's dtype where it applies, as nn.Linear would, and otherwise x's.
+
+    x itself is never rounded to autocast's dtype, since that would move it within its span.
+    """
+    if x.dtype not in FLOAT_DTYPES:
         raise TypeError(
-            f"the input must be floating point like the layer ({weight.dtype}), got {dtype}"
+            f"the input must be floating point like the layer ({weight.dtype}), got {x.dtype}"
         )
-    if torch.float64 not in (dtype, weight.dtype) and (lowered := autocast_dtype(x)) is not None:
+    lowered = autocast_dtype(x)
+    if lowered is not None and torch.float64 not in (x.dtype, weight.dtype):
         return lowered
-    if dtype != weight.dtype:
+    if x.dtype != weight.dtype:
         raise TypeError(
-            f"the input is {dtype} but the layer is {weight.dtype}; convert one with .to()"
+            f"the input is {x.dtype} but the layer is {weight.dtype}; convert one with .to()"
         )
-    return dtype
+    return x.dtype
 
 
-def edge_shape(edges: Edges) -> tuple[int, ...]:
-    """([groups,] outputs, inputs)"""
-    shape = tuple(edges.weight.shape)
-    return shape if edges.kind == Kind.WAVELET else shape[:-1]
+class _ExpectedShapes(NamedTuple):
+    """What follows from the shapes of a layer's weight and of x."""
 
-
-def _table_shape(
-    kind: int, variant: int, shape: tuple[int, ...], bases: int
-) -> tuple[int, ...] | None:
-    if kind == Kind.SPLINE and 1 <= variant <= MAX_SPLINE_ORDER and bases > variant:
-        return (*shape[:-2], shape[-1], bases + variant + 1)
-    if kind == Kind.POLYNOMIAL and variant in (0, 1):
-        return (bases, 3)
-    if kind == Kind.FOURIER and bases % 2 == 0:
-        return (bases // 2,)
-    if kind == Kind.RBF:
-        return (bases, 2)
-    if kind == Kind.WAVELET and 0 <= variant < len(WAVELETS):
-        return None
-    raise ValueError(f"there is no basis of kind {kind} and variant {variant} with {bases} terms")
-
-
-class _Layout(NamedTuple):
-    shapes: tuple[tuple[int, ...] | None, ...]  # of the tensors in Edges
-    width: tuple[int, ...]  # what the last dimensions of x must be
+    tensors: tuple[Shape | None, ...]  # of the tensors in Edges
+    width: Shape  # what the last dimensions of x must be
     sizes: Sizes | None  # None if they are not
-    output: tuple[int, ...]
+    output: Shape
 
 
-@lru_cache(1024)
-def _layout(kind: int, variant: int, weight: torch.Size, x: torch.Size) -> _Layout:
-    shape = tuple(weight if kind == Kind.WAVELET else weight[:-1])
-    if len(shape) not in (2, 3) or not weight.numel():
+@lru_cache(maxsize=1024)
+def _expected_shapes(
+    basis: Basis, variant: int, weight: torch.Size, x: torch.Size
+) -> _ExpectedShapes:
+    edge_shape = tuple(weight[:-1] if basis.has_features else weight)
+    if len(edge_shape) not in (2, 3) or not weight.numel():
         raise ValueError(f"the weight of a layer cannot have shape {tuple(weight)}")
-    groups, outputs, inputs = shape if len(shape) == 3 else (1, *shape)
-    bases = weight.numel() // (groups * outputs * inputs)
-    shapes = (weight, shape, shape, shape, shape[:-1], _table_shape(kind, variant, shape, bases))
-    width = (*shape[:-2], inputs)
-    sizes = Sizes(x.numel() // (groups * inputs), groups, inputs, outputs, bases)
-    return _Layout(shapes, width, sizes if x[-len(width) :] == width else None, (*x[:-1], outputs))
+    groups, outputs, inputs = edge_shape if len(edge_shape) == 3 else (1, *edge_shape)
+    terms = weight.numel() // (groups * outputs * inputs)
+    if not basis.is_valid(variant, terms):
+        raise ValueError(f"there is no {basis.name} basis of variant {variant} with {terms} terms")
+
+    width = (*edge_shape[:-2], inputs)
+    table = basis.table_shape(variant, terms)
+    if table is not None and basis.has_knots:
+        table = (*width, *table)
+    sizes = None
+    if x[-len(width) :] == width:
+        sizes = Sizes(x.numel() // (groups * inputs), groups, inputs, outputs, terms)
+    tensors = (weight, edge_shape, edge_shape, edge_shape, edge_shape[:-1], table)
+    return _ExpectedShapes(tensors, width, sizes, output=(*x[:-1], outputs))
 
 
-_LABELS = ("weight", "scale", "shift", "base weight", "bias", "grid")
-
-
-def checked(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, tuple[int, ...]]:
-    """A call's sizes, its edges made contiguous and its output's shape, once all agree with x."""
-    kind, variant, weight, scale, shift, base, _, table = edges
-    shapes, width, sizes, output = _layout(kind, variant, weight.shape, x.shape)
-    if kind != Kind.WAVELET:
+def check_layer(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, Shape]:
+    """Returns a call's sizes, its edges made contiguous and its output's shape."""
+    basis, variant, weight, scale, shift, base, _, table = edges
+    expected = _expected_shapes(basis, variant, weight.shape, x.shape)
+    if basis.has_features:
         if table is None or shift is not None:
             raise ValueError("wavelets alone take a shift, and all other bases a table")
     elif scale is None or shift is None or base is not None or table is not None:
         raise ValueError("wavelet edges need a scale and a shift, and have no base branch or table")
+    if expected.sizes is None or x.layout is not torch.strided:
+        check_input(x, weight, expected.width)
+    assert expected.sizes is not None
     dtype, device = x.dtype, x.device
-    if sizes is None or x.layout is not torch.strided:
-        check_input(x, weight, width)
-    assert sizes is not None
-    if dtype not in FLOATS:
+    if dtype not in FLOAT_DTYPES:
         raise TypeError(f"the input must be floating point, got {dtype}")
-    for n, t in enumerate(edges[2:]):
-        if t is not None and not (
-            t.shape == shapes[n] and t.dtype is dtype and t.device == device and t.is_contiguous()
-        ):
-            break
-    else:
-        return sizes, edges, output
-    check_input(x, weight, width)
-    if kind != Kind.SPLINE and table is not None and table.dim() > len(shapes[-1] or ()):
-        shapes = (*shapes[:-1], (*width[:-1], *(shapes[-1] or ())))  # a table for each group
+
+    # Nearly every call passes this one quick test, and so builds no new `Edges`.
+    for t, shape in zip(edges.tensors(), expected.tensors, strict=True):
+        if t is None:
+            continue
+        if not (t.shape == shape and t.dtype is dtype and t.device == device and t.is_contiguous()):
+            return expected.sizes, _check_each_tensor(x, edges, expected), expected.output
+    return expected.sizes, edges, expected.output
+
+
+def _check_each_tensor(x: Tensor, edges: Edges, expected: _ExpectedShapes) -> Edges:
+    check_input(x, edges.weight, expected.width)
+    *shapes, table_shape = expected.tensors
+    if edges.table is not None and table_shape is not None and not edges.basis.has_knots:
+        has_table_per_group = edges.table.dim() > len(table_shape)
+        if has_table_per_group:
+            table_shape = (*expected.width[:-1], *table_shape)
     tensors = [
-        None if t is None else fit(label, t, shape, dtype, device)
-        for label, t, shape in zip(_LABELS, edges[2:], shapes, strict=True)
+        None if t is None else _check_tensor(label, t, shape, x.dtype, x.device)
+        for label, t, shape in zip(
+            _TENSOR_LABELS, edges.tensors(), (*shapes, table_shape), strict=True
+        )
     ]
-    return sizes, Edges(kind, variant, *tensors), output  # type: ignore[arg-type]
+    return Edges(edges.basis, edges.variant, *tensors)  # type: ignore[arg-type]
 
 
-def fit(
-    name: str, t: Tensor, shape: tuple[int, ...] | None, dtype: torch.dtype, device: torch.device
+def _check_tensor(
+    name: str, t: Tensor, shape: Shape | None, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
+    """Returns the tensor, made contiguous."""
     if t.shape != shape:
         raise ValueError(f"the layer's {name} has shape {tuple(t.shape)}, expected {shape}")
     # Half-precision inputs reach only back ends that read each tensor in its own dtype.
-    if t.dtype != dtype and not (dtype.itemsize == 2 and t.dtype in FLOATS):
+    if t.dtype != dtype and not (dtype in HALF_DTYPES and t.dtype in FLOAT_DTYPES):
         raise TypeError(f"the layer's {name} is {t.dtype}, expected {dtype}")
     if t.device != device:
         raise ValueError(f"the layer's {name} is on {t.device}, expected {device}")
     return t.contiguous()
 
 
-def checked_routing(x: Tensor, routing: Routing, experts: list[int]) -> Routing:
-    """The kernels check the indices themselves, where that needs no synchronisation."""
+def check_derivative(x: Tensor, edges: Edges, derivative: Derivative) -> Derivative:
+    by_x, by_scale, multiplier = derivative
+    if min(by_x, by_scale) < 0 or by_x + by_scale >= MAX_DERIVATIVE:
+        raise ValueError(
+            f"the kernels have derivatives below order {MAX_DERIVATIVE}, not {by_x + by_scale}; "
+            'use kanops.backend("reference")'
+        )
+    if (by_scale and edges.basis.has_features) or (multiplier is not None and not by_x):
+        raise ValueError("only wavelets have a derivative by scale, and only one by x a multiplier")
+    if multiplier is None:
+        return derivative
+    multiplier = _check_tensor("multiplier", multiplier, x.shape, x.dtype, x.device)
+    return Derivative(by_x, by_scale, multiplier)
+
+
+def check_gradient(dy: Tensor, x: Tensor, y_shape: Shape) -> Tensor:
+    if dy.shape != y_shape or dy.device != x.device:
+        raise ValueError("the gradient does not have the shape and device of the output")
+    return dy.contiguous()
+
+
+def check_routing(x: Tensor, routing: Routing, experts: list[int]) -> Routing:
+    """Checks all but the indices. The kernels check those, where that needs no synchronisation."""
     gates, chosen, pairs, bounds = routing
     if x.dim() != 2 or gates.dim() != 2 or not gates.shape[1]:
         raise ValueError("a mixture takes (rows, in_features) inputs and (rows, top_k) gates")
@@ -143,8 +168,8 @@ def checked_routing(x: Tensor, routing: Routing, experts: list[int]) -> Routing:
         raise ValueError(f"bounds of shape {tuple(bounds.shape)} do not cover experts {experts}")
     shape = (len(x), gates.shape[1])
     return Routing(
-        fit("gates", gates, shape, x.dtype, x.device),
-        fit("choice of experts", chosen, shape, torch.int64, x.device),
-        fit("row list", pairs, (gates.numel(),), torch.int64, x.device),
-        fit("row bounds", bounds, bounds.shape, torch.int64, x.device),
+        _check_tensor("gates", gates, shape, x.dtype, x.device),
+        _check_tensor("choice of experts", chosen, shape, torch.int64, x.device),
+        _check_tensor("row list", pairs, (gates.numel(),), torch.int64, x.device),
+        _check_tensor("row bounds", bounds, bounds.shape, torch.int64, x.device),
     )

@@ -1,13 +1,16 @@
 """What a back end offers. Its caller has checked every tensor and made it contiguous."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from kanops.edges import ByParameter, Derivative, Edges, Kind, RowList, Sizes
+from kanops.edges import ByParameter, Derivative, Edges, RowList, Sizes
 
 Gradients = ByParameter[Tensor | None]  # None where one is not wanted
+
+_FEATURE_ALIGNMENT = 8  # Tensor cores need rows of half-precision values in whole 16 bytes.
 
 
 class Call(NamedTuple):
@@ -22,20 +25,30 @@ class Call(NamedTuple):
     derivative: Derivative | None = None
 
     def table_stride(self) -> int:
-        """From one group's table to the next; 0 if they share one."""
+        """Returns the values from one group's table to the next, or 0 if they share one."""
         table = self.edges.table
-        shared_dims = 1 if self.edges.kind == Kind.FOURIER else 2
-        return table.stride(0) if table is not None and table.dim() > shared_dims else 0
+        if table is None or table.dim() <= self.edges.basis.table_dims:
+            return 0
+        return table.stride(0)
 
-    def features(self) -> int:
-        """The bases and SiLU of every input, and a one for the bias, padded for tensor cores."""
-        each = self.sizes.bases + (self.edges.base is not None)
-        return -(-(self.sizes.inputs * each + (self.edges.bias is not None)) // 8) * 8
+    def feature_count(self) -> int:
+        """Counts the bases and SiLU of every input, a one for the bias, and the padding."""
+        count = self.sizes.inputs * self.sizes.bases
+        if self.edges.base is not None:
+            count += self.sizes.inputs
+        if self.edges.bias is not None:
+            count += 1
+        return math.ceil(count / _FEATURE_ALIGNMENT) * _FEATURE_ALIGNMENT
 
-    def products(self) -> torch.dtype:
-        """The dtype of a matrix product's operands. Polynomials outgrow float16."""
-        unbounded = self.edges.kind == Kind.POLYNOMIAL and self.dtype is torch.float16
-        return torch.float32 if unbounded else self.dtype
+    def product_dtype(self) -> torch.dtype:
+        """Returns the dtype of a matrix product's operands."""
+        if self.dtype is torch.float16 and self.edges.basis.outgrows_float16:
+            return torch.float32
+        return self.dtype
+
+    def derivative_order(self) -> int:
+        """Returns how often each edge's function is differentiated by x."""
+        return 0 if self.derivative is None else self.derivative.by_x
 
 
 class UnavailableError(RuntimeError):
@@ -46,7 +59,7 @@ class Backend(Protocol):
     name: str
 
     def refusal(self, x: Tensor, edges: Edges | None) -> str | None:
-        """Why it cannot run this layer (routing, if `edges` is None); None if it can."""
+        """Says why it cannot run this layer (routing, if `edges` is None). None if it can."""
 
     def forward(self, call: Call, y: Tensor) -> None:
         """Fills y or, with a row list, adds to it."""

@@ -6,11 +6,27 @@ from importlib import import_module
 
 from kanops.backends.interface import Backend, UnavailableError
 
+# Each module has a `create()`. It is imported on first use, since Triton takes seconds to import.
+_MODULES = {
+    "cpu": "kanops.backends.cpu.backend",
+    "plain": "kanops.backends.eager.backend",
+    "gpu": "kanops.backends.gpu.backend",
+    "gemm": "kanops.backends.gpu.gemm",
+    "triton": "kanops.backends.gpu.triton",
+    "cuda": "kanops.backends.gpu.cuda",
+}
+
 announced: set[str] = set()
 
 
 class FallbackWarning(RuntimeWarning):
-    """kanops is using a slower back end than it could. Each cause is announced once."""
+    """kanops is using a slower back end than it could. Each cause is announced once.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=kanops.FallbackWarning):
+        ...     y = kanops.KANLinear(4, 2)(torch.randn(8, 4))  # A fallback would now raise.
+    """
 
 
 def announce(message: str) -> None:
@@ -22,7 +38,7 @@ def announce(message: str) -> None:
 @cache
 def _backend_or_reason(name: str) -> Backend | str:
     try:
-        return import_module(f"kanops.backends.{name}").create()
+        return import_module(_MODULES[name]).create()
     except UnavailableError as error:
         return str(error)
 

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Call, Gradients, UnavailableError
+from kanops.precision import FULL_DTYPES
 
 
-class Words(NamedTuple):
+class PackedCall(NamedTuple):
     """A call as it crosses into C++, with addresses as integers. 0 stands for an absent tensor.
 
     csrc/common/layer.h explains the fields. An extension that lists others is refused.
@@ -54,58 +55,64 @@ def import_extension(name: str) -> ModuleType:
     try:
         extension = import_module(f"kanops.{name}")
     except ImportError as error:
-        for folder in sys.modules["kanops"].__path__:
-            log = Path(folder, f"{name}.log")
-            if log.exists():
-                raise UnavailableError(f"kanops.{name} failed to build: see {log}") from None
-        missing = isinstance(error, ModuleNotFoundError)
-        reason = f"kanops.{name} was not built" if missing else str(error)
-        raise UnavailableError(reason) from None
-    if tuple(getattr(extension, "words", "").split()) != Words._fields:
+        raise UnavailableError(_explain_failed_import(name, error)) from None
+    if tuple(getattr(extension, "call_fields", "").split()) != PackedCall._fields:
         raise UnavailableError(f"kanops.{name} was built from other sources; install kanops again")
     return extension
+
+
+def _explain_failed_import(name: str, error: ImportError) -> str:
+    for folder in sys.modules["kanops"].__path__:
+        log = Path(folder, f"{name}.log")
+        if log.exists():
+            return f"kanops.{name} failed to build: see {log}"
+    if isinstance(error, ModuleNotFoundError):
+        return f"kanops.{name} was not built"
+    return str(error)
+
+
+class NativeBackend:
+    def launch(self, x: Tensor, backward: bool, packed: PackedCall) -> None:
+        raise NotImplementedError
+
+    def forward(self, call: Call, y: Tensor) -> None:
+        self.launch(y, False, _pack_call(call, (y,)))
+
+    def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
+        self.launch(dy, True, _pack_call(call, (dy, dx, *grads)))
 
 
 def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-class NativeBackend:
-    def launch(self, x: Tensor, backward: bool, words: Words) -> None:
-        raise NotImplementedError
-
-    def forward(self, call: Call, y: Tensor) -> None:
-        self.launch(y, False, _words(call, (y,)))
-
-    def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
-        self.launch(dy, True, _words(call, (dy, dx, *grads)))
-
-
-def _words(call: Call, results: tuple[Tensor | None, ...]) -> Words:
+def _pack_call(call: Call, results: tuple[Tensor | None, ...]) -> PackedCall:
+    """`results` are the tensors from the field `y` on."""
     sizes, edges, x, _, dtype, rows, derivative = call
-    if dtype is not x.dtype or dtype.itemsize < 4:
+    if dtype is not x.dtype or dtype not in FULL_DTYPES:
         raise TypeError(f"the compiled kernels cannot go from {x.dtype} to {dtype}")
-    addresses = [0 if t is None else t.data_ptr() for t in (*edges[2:], x, *results)]
-    named = {}
+    addresses = [0 if t is None else t.data_ptr() for t in (*edges.tensors(), x, *results)]
+    optional = {}
     if sizes.groups > 1:
-        named["table_stride"] = call.table_stride()
+        optional["table_stride"] = call.table_stride()
     if derivative is not None:
-        named["by_x"], named["by_scale"] = derivative.by_x, derivative.by_scale
-        named["multiplier"] = _address(derivative.multiplier)
+        optional["by_x"] = derivative.by_x
+        optional["by_scale"] = derivative.by_scale
+        optional["multiplier"] = _address(derivative.multiplier)
     if rows is not None:
         gates, _, pairs, bounds = rows.routing
-        named["pairs"], named["top_k"] = pairs.data_ptr(), gates.shape[1]
-        named["bounds"] = bounds.data_ptr() + rows.expert * bounds.element_size()
-        named["gates"], named["kept"] = gates.data_ptr(), _address(rows.kept)
-    return Words(edges.kind, edges.variant, *sizes, *addresses, **named)
+        optional["pairs"] = pairs.data_ptr()
+        optional["bounds"] = bounds.data_ptr() + rows.expert * bounds.element_size()
+        optional["top_k"] = gates.shape[1]
+        optional["gates"] = gates.data_ptr()
+        optional["kept"] = _address(rows.kept)
+    return PackedCall(edges.basis.kind, edges.variant, *sizes, *addresses, **optional)
 
 
-def route_words(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> tuple[int, ...]:
-    results = (t.data_ptr() for t in (chosen, pairs, bounds))
-    return (
-        logits.dtype is torch.float64,
-        logits.data_ptr(),
-        *logits.shape,
-        chosen.shape[1],
-        *results,
-    )
+def pack_route(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> tuple[int, ...]:
+    """Returns the arguments that both extensions' `route` begins with."""
+    is_double = logits.dtype is torch.float64
+    rows, experts = logits.shape
+    top_k = chosen.shape[1]
+    results = (chosen.data_ptr(), pairs.data_ptr(), bounds.data_ptr())
+    return (is_double, logits.data_ptr(), rows, experts, top_k, *results)

@@ -5,68 +5,29 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kanops.backends.checks import FLOATS, checked, checked_routing, edge_shape, fit
+from kanops.backends.checks import check_derivative, check_gradient, check_layer, check_routing
 from kanops.backends.interface import Backend, Call, Gradients
-from kanops.edges import (
-    MAX_DERIVATIVE,
-    ByOperand,
-    ByParameter,
-    Derivative,
-    Edges,
-    Experts,
-    Kind,
-    Routing,
-    RowList,
-)
+from kanops.edges import ByOperand, ByParameter, Derivative, Edges, Experts, Routing, RowList
+from kanops.precision import FULL_DTYPES, HALF_DTYPES, accumulation_dtype
 from kanops.reference import route as reference_route
 
 
-def output_width(experts: Experts) -> int:
-    widths = [edge_shape(edges)[-2] for edges in experts.values()]
-    if any(width != widths[0] for width in widths):
-        raise ValueError(f"the experts must agree on out_features, got {widths}")
-    return widths[0]
-
-
-def _sum_dtype(x: Tensor) -> torch.dtype:
-    return torch.promote_types(x.dtype, torch.float32)
-
-
-def _call(
+def build_call(
     x: Tensor,
     edges: Edges,
     dtype: torch.dtype,
     rows: RowList | None = None,
     derivative: Derivative | None = None,
 ) -> Call:
-    sizes, edges, y_shape = checked(x, edges)
-    if dtype is not x.dtype and not (dtype in FLOATS[2:] and x.dtype.itemsize <= 4):
+    """Checks everything that a kernel will read."""
+    sizes, edges, y_shape = check_layer(x, edges)
+    if dtype is not x.dtype and (dtype not in HALF_DTYPES or x.dtype is torch.float64):
         raise TypeError(f"an input in {x.dtype} cannot have a result in {dtype}")
     if rows is not None and sizes.groups > 1:
         raise ValueError("the experts of a mixture cannot have groups")
     if derivative is not None:
-        derivative = _checked_derivative(x, edges, derivative)
+        derivative = check_derivative(x, edges, derivative)
     return Call(sizes, edges, x.contiguous(), y_shape, dtype, rows, derivative)
-
-
-def _checked_derivative(x: Tensor, edges: Edges, derivative: Derivative) -> Derivative:
-    by_x, by_scale, multiplier = derivative
-    if min(by_x, by_scale) < 0 or by_x + by_scale >= MAX_DERIVATIVE:
-        raise ValueError(
-            f"the kernels have derivatives below order {MAX_DERIVATIVE}, not {by_x + by_scale}; "
-            'use kanops.backend("reference")'
-        )
-    if (by_scale and edges.kind != Kind.WAVELET) or (multiplier is not None and not by_x):
-        raise ValueError("only wavelets have a derivative by scale, and only one by x a multiplier")
-    if multiplier is None:
-        return derivative
-    return Derivative(by_x, by_scale, fit("multiplier", multiplier, x.shape, x.dtype, x.device))
-
-
-def _checked_gradient(dy: Tensor, x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if dy.shape != shape or dy.device != x.device:
-        raise ValueError("the gradient does not have the shape and device of the output")
-    return dy.contiguous()
 
 
 def layer_forward(
@@ -76,8 +37,8 @@ def layer_forward(
     derivative: Derivative | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    call = _call(x, edges, dtype or x.dtype, None, derivative)
-    y = x.new_empty(call.y_shape) if dtype is None else x.new_empty(call.y_shape, dtype=dtype)
+    call = build_call(x, edges, dtype or x.dtype, None, derivative)
+    y = x.new_empty(call.y_shape, dtype=dtype)
     if call.sizes.rows:
         backend.forward(call, y)
     return y
@@ -92,24 +53,35 @@ def layer_backward(
     wanted: ByParameter[bool],
     derivative: Derivative | None = None,
 ) -> tuple[Tensor | None, Gradients]:
-    call = _call(x, edges, dy.dtype, None, derivative)
-    dy = _checked_gradient(dy, x, call.y_shape)
+    call = build_call(x, edges, dy.dtype, None, derivative)
+    dy = check_gradient(dy, x, call.y_shape)
     dx = torch.empty_like(call.x) if dx_wanted else None
-    return dx, _backward(backend, call, dy, dx, wanted)
+    return dx, _run_backward(backend, call, dy, dx, wanted)
 
 
-def _backward(
+def _run_backward(
     backend: Backend, call: Call, dy: Tensor, dx: Tensor | None, wanted: ByParameter[bool]
 ) -> Gradients:
     # The gradient of a scale that multiplies the weights is made from theirs.
-    helps = wanted.scale and not wanted.weight and call.edges.kind != Kind.WAVELET
-    needed = wanted._replace(weight=True) if helps else wanted
+    if wanted.scale and not wanted.weight and call.edges.basis.has_features:
+        grads = _run_backward(backend, call, dy, dx, wanted._replace(weight=True))
+        return grads._replace(weight=None)
+
     allocate = torch.empty_like if call.sizes.rows else torch.zeros_like
-    pairs = zip(call.edges[2:], needed, strict=False)
-    grads = ByParameter(*[allocate(t) if need and t is not None else None for t, need in pairs])
-    if call.sizes.rows and (dx is not None or any(needed)):
+    parameters = zip(call.edges.parameters(), wanted, strict=True)
+    grads = ByParameter(
+        *[allocate(t) if want and t is not None else None for t, want in parameters]
+    )
+    if call.sizes.rows and (dx is not None or any(wanted)):
         backend.backward(call, dy, dx, grads)
-    return grads._replace(weight=None) if helps else grads
+    return grads
+
+
+def output_width(experts: Experts) -> int:
+    widths = [edges.shape()[-2] for edges in experts.values()]
+    if any(width != widths[0] for width in widths):
+        raise ValueError(f"the experts must agree on out_features, got {widths}")
+    return widths[0]
 
 
 def mixture_forward(
@@ -120,18 +92,19 @@ def mixture_forward(
     keep: bool,
     dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor | None]:
-    """The output and, if `keep`, each pair's ungated result."""
-    routing = checked_routing(x, routing, list(experts))
-    x, width = x.contiguous(), output_width(experts)
-    y = x.new_zeros((len(x), width), dtype=_sum_dtype(x))
+    """Returns the output and, if `keep`, each pair's ungated result."""
+    routing = check_routing(x, routing, list(experts))
+    x = x.contiguous()
+    width = output_width(experts)
+    y = x.new_zeros((len(x), width), dtype=accumulation_dtype(x.dtype))
     kept = None
     if keep:
-        complete = len(experts) == len(routing.bounds) - 1
-        kept = (x.new_empty if complete else x.new_zeros)(
-            (*routing.gates.shape, width), dtype=dtype
-        )
+        # Nothing here writes the pairs of an expert that runs as a module of its own.
+        has_every_expert = len(experts) == len(routing.bounds) - 1
+        allocate = x.new_empty if has_every_expert else x.new_zeros
+        kept = allocate((*routing.gates.shape, width), dtype=dtype)
     for backend, (index, edges) in zip(backends, experts.items(), strict=True):
-        call = _call(x, edges, dtype, RowList(routing, index, kept))
+        call = build_call(x, edges, dtype, RowList(routing, index, kept))
         if call.sizes.rows:
             backend.forward(call, y)
     return y.to(dtype), kept
@@ -146,25 +119,24 @@ def mixture_backward(
     dy: Tensor,
     wanted: ByOperand[bool],
 ) -> ByOperand[Tensor | None]:
-    routing = checked_routing(x, routing, list(experts))
-    x, dy = x.contiguous(), _checked_gradient(dy, x, (len(x), output_width(experts)))
+    routing = check_routing(x, routing, list(experts))
+    x = x.contiguous()
+    dy = check_gradient(dy, x, (len(x), output_width(experts)))
     dgates = None
     if wanted.gates and kept is not None:
         dgates = (kept * dy.unsqueeze(1)).sum(-1, dtype=routing.gates.dtype)
-    dx = torch.zeros_like(x, dtype=_sum_dtype(x)) if wanted.x else None
-    grads = [
-        _backward(backend, _call(x, edges, dy.dtype, RowList(routing, index)), dy, dx, asked)
-        for backend, (index, edges), asked in zip(
-            backends, experts.items(), wanted.experts, strict=True
-        )
-    ]
+    dx = torch.zeros_like(x, dtype=accumulation_dtype(x.dtype)) if wanted.x else None
+    grads = []
+    for backend, index, asked in zip(backends, experts, wanted.experts, strict=True):
+        call = build_call(x, experts[index], dy.dtype, RowList(routing, index))
+        grads.append(_run_backward(backend, call, dy, dx, asked))
     return ByOperand(None if dx is None else dx.to(x.dtype), dgates, grads)
 
 
 def allocate_routes(logits: Tensor, top_k: int) -> tuple[Tensor, Tensor, Tensor]:
     if logits.dim() != 2 or not 1 <= top_k <= logits.shape[1]:
         raise ValueError(f"cannot choose {top_k} experts from logits of shape {logits.shape}")
-    if logits.dtype not in (torch.float32, torch.float64):
+    if logits.dtype not in FULL_DTYPES:
         raise TypeError(f"logits must be float32 or float64, got {logits.dtype}")
     rows, experts = logits.shape
     return (
@@ -174,8 +146,10 @@ def allocate_routes(logits: Tensor, top_k: int) -> tuple[Tensor, Tensor, Tensor]
     )
 
 
-def select_on(backend: Backend | None, logits: Tensor, top_k: int) -> tuple[Tensor, Tensor, Tensor]:
-    """`chosen`, `pairs` and `bounds` of a Routing."""
+def select_experts(
+    backend: Backend | None, logits: Tensor, top_k: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns `chosen`, `pairs` and `bounds` of a Routing."""
     indices = allocate_routes(logits, top_k)
     if backend is None or not len(logits):
         return reference_route.route(logits, top_k)

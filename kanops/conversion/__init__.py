@@ -9,14 +9,15 @@ from torch import nn
 from kanops.conversion import probe
 from kanops.conversion.adopted import adopt
 from kanops.conversion.families import Family, families_of, is_ours
-from kanops.conversion.shapes import FoldRows
-from kanops.surgery import Model
+from kanops.conversion.replace import Model
+from kanops.conversion.row_folding import FoldRows
 from kanops.torch_private import copy_call_hooks
 
 _KAN_NAME = re.compile(r"KA[A-Z]?N|Kan(?![a-z])|Kolmogorov")
 
 
-def _matching(layer: nn.Module, in_place: bool) -> tuple[Family, probe.Findings]:
+def _match_family(layer: nn.Module, in_place: bool) -> tuple[Family, probe.Findings]:
+    """Returns the first family that reproduces the layer, or raises the first one's reason."""
     reasons = []
     for family in families_of(layer):
         try:
@@ -26,7 +27,7 @@ def _matching(layer: nn.Module, in_place: bool) -> tuple[Family, probe.Findings]
     raise reasons[0]
 
 
-def _with_folding(layer: nn.Module, findings: probe.Findings) -> nn.Module:
+def _install_folding(layer: nn.Module, findings: probe.Findings) -> nn.Module:
     if findings.folds:
         layer.register_forward_pre_hook(FoldRows(findings.folds))
     return layer
@@ -44,6 +45,11 @@ def convert(layer: nn.Module) -> nn.Module:
     Raises:
         TypeError: It is no layer that kanops knows.
         ValueError: It does something that the copy would not. The message says what.
+
+    Examples:
+        >>> import neuralforecast.models.kan as efficient_kan
+        >>> type(kanops.convert(efficient_kan.KANLinear(4, 2))).__name__
+        'KANLinear'
     """
     name = type(layer).__qualname__
     if is_ours(layer):
@@ -54,13 +60,13 @@ def convert(layer: nn.Module) -> nn.Module:
             "For a model that contains such layers, use kanops.accelerate(model)"
         )
     try:
-        family, findings = _matching(layer, in_place=False)
+        family, findings = _match_family(layer, in_place=False)
     except ValueError as error:
         raise ValueError(f"cannot convert {name}: {error}") from error
-    with probe.quietly(layer):
-        ours = probe.replacement(probe.bare_copy(layer), family, in_place=False)
+    with probe.isolated(layer):
+        ours = probe.build_replacement(probe.bare_copy(layer), family, in_place=False)
     copy_call_hooks(layer, ours)
-    return _with_folding(ours, findings)
+    return _install_folding(ours, findings)
 
 
 def accelerate(model: Model) -> Model:
@@ -72,17 +78,22 @@ def accelerate(model: Model) -> Model:
 
     Args:
         model: Any module, or one such layer.
+
+    Examples:
+        >>> import neuralforecast.models.kan as efficient_kan
+        >>> model = torch.nn.Sequential(efficient_kan.KANLinear(4, 2))
+        >>> kanops.accelerate(model) is model
+        True
     """
-    found = dict(_candidates(model, ""))
+    found = dict(_find_candidates(model, ""))
     for module, name in found.items():
         try:
             if not families_of(module):
                 raise ValueError("kanops does not know this kind of KAN layer")
-            family, findings = _matching(module, in_place=True)
-            with probe.quietly(module):
-                _with_folding(
-                    adopt(module, family.read, family.adopted, findings.settings), findings
-                )
+            family, findings = _match_family(module, in_place=True)
+            with probe.isolated(module):
+                adopt(module, family.read, family.adopted, findings.settings)
+            _install_folding(module, findings)
         except ValueError as error:
             label = f"{name or 'the model'} as it is ({type(module).__qualname__})"
             warnings.warn(f"kanops.accelerate left {label}: {error}", stacklevel=2)
@@ -91,15 +102,15 @@ def accelerate(model: Model) -> Model:
     return model
 
 
-def _candidates(module: nn.Module, name: str) -> Iterator[tuple[nn.Module, str]]:
-    """The layers that are known, and the innermost modules that are only named like KAN layers."""
+def _find_candidates(module: nn.Module, name: str) -> Iterator[tuple[nn.Module, str]]:
+    """Yields the known layers, and the innermost modules that are only named like KAN layers."""
     if families_of(module):
         yield module, name
         return
     inner = [
         found
         for label, child in module.named_children()
-        for found in _candidates(child, f"{name}.{label}".lstrip("."))
+        for found in _find_candidates(child, f"{name}.{label}".lstrip("."))
     ]
     yield from inner
     named = _KAN_NAME.search(type(module).__name__) and next(module.parameters(), None) is not None

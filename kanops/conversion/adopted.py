@@ -5,7 +5,6 @@ Our names for its tensors are views. Pickled modules name these classes.
 
 import sys
 from collections.abc import Callable, Collection
-from functools import reduce
 from types import FunctionType, MethodType
 from typing import Any, ClassVar
 
@@ -39,18 +38,20 @@ class Adopted(nn.Module):
             return super().__getattr__(name)
         except AttributeError:
             # The host's other methods find all that they use under its old names.
-            module, path = self._host
-            host = reduce(
-                lambda owner, part: getattr(owner, part, None),
-                path.split("."),
-                sys.modules.get(module),
-            )
-            member = None if name.startswith("__") else getattr(host, name, None)
+            member = None if name.startswith("__") else getattr(self._host_class(), name, None)
             if member is None:
                 raise
         if isinstance(member, property):
             return member.__get__(self)
         return MethodType(member, self) if isinstance(member, FunctionType) else member
+
+    def _host_class(self) -> Any:
+        """Returns None if its module has not been imported."""
+        module, path = self._host
+        found = sys.modules.get(module)
+        for part in path.split("."):
+            found = getattr(found, part, None)
+        return found
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._fixed and value != getattr(self, name):
@@ -66,9 +67,9 @@ class Adopted(nn.Module):
 
     @torch.no_grad()
     def _translate(self, state_dict: dict[str, Any], prefix: str) -> None:
-        """From our own keys, which `convert` gives and format 1 has, to the host's."""
+        """Turns our own keys, which `convert` gives and format 1 has, into the host's."""
         if isinstance(self, EdgeLayer) and prefix + "edge_mask" in state_dict:
-            self._take_shape(state_dict[prefix + "edge_mask"].shape)
+            self._resize(state_dict[prefix + "edge_mask"].shape)
         for name in ("weight", "base_weight", "bias"):
             if prefix + name in state_dict and (view := getattr(self, name, None)) is not None:
                 value = state_dict.pop(prefix + name)
@@ -90,7 +91,8 @@ def adopt(
 ) -> nn.Module:
     """Changes the class of `host`, and gives it whatever of our layer's attributes it lacks."""
     assert kind is not None
-    ours, blank = read(host) if read else nn.Module(), vars(nn.Module())
+    ours = read(host) if read else nn.Module()
+    blank = vars(nn.Module())
     settings = {name: value for name, value in vars(ours).items() if name not in blank}
     for name in settings.keys() & vars(host).keys() - _HOST_DECIDES:
         if (theirs := vars(host)[name]) != settings[name]:
@@ -114,7 +116,7 @@ class _RowBias(Adopted):
 
     def _all_edges(self) -> Edges:
         edges = super()._all_edges()  # type: ignore[misc]
-        return edges if edges.bias is None else edges._replace(bias=edges.bias.flatten())
+        return edges if edges.bias is None else edges.replace(bias=edges.bias.flatten())
 
 
 def _axes(name: str, axes: str) -> dict[str, str]:

@@ -8,10 +8,11 @@ from torch.nn import functional
 
 from kanops.backends.checks import result_dtype
 from kanops.backends.convolution import Window
+from kanops.bases import POLYNOMIAL, RBF, SPLINE, Basis
 from kanops.conversion import readers
 from kanops.conversion.adopted import Adopted, Spline, adopt, radial_table
-from kanops.edges import Edges, Kind
-from kanops.nn.convolution import CONVOLUTIONS, KANConv2d
+from kanops.edges import Edges
+from kanops.nn.convolution import CONVOLUTIONS, KANConv2d, padding_amounts
 from kanops.ops.convolution import convolve
 from kanops.reference.layer import edge_values
 from kanops.reference.polynomial import chebyshev_recurrence
@@ -24,24 +25,21 @@ class ConvKAN(Adopted, KANConv2d):
         adopt(self.kan_layer, readers.grouped_spline, Spline)
 
 
-def _over_bases(x: Tensor, conv: Any, kind: int, variant: int, table: Tensor) -> Tensor:
-    """What `conv` gives on the bases of x, which it pads with zeros where we would pad x."""
+def _convolve_bases(x: Tensor, conv: Any, basis: Basis, variant: int, table: Tensor) -> Tensor:
+    """Returns what `conv` gives on the bases of x, which it pads with zeros where we pad x."""
     window = Window(*map(list, (conv.kernel_size, conv.stride, conv.dilation)))
-    dims, table = len(window.size), table.to(conv.weight)
-    bases = len(table) - variant - 1 if kind == Kind.SPLINE else len(table)
+    dims = len(window.size)
+    table = table.to(conv.weight)
+    bases = len(table) - variant - 1 if basis.has_knots else len(table)
     if x.dim() != dims + 2 or x.shape[1] * bases != conv.in_channels:
         channels = conv.in_channels // bases
         raise ValueError(
             f"a group's input must be (batch, {channels}{', size' * dims}), got {tuple(x.shape)}"
         )
-    if isinstance(conv.padding, str):
-        spans = [d * (k - 1) * (conv.padding == "same") for k, _, d in zip(*window, strict=True)]
-    else:
-        spans = [2 * amount for amount in conv.padding]
-    amounts = [n for span in reversed(spans) for n in (span // 2, span - span // 2)]
+    amounts = padding_amounts(conv.padding, window)
     weight = conv.weight.unflatten(1, (-1, bases)).movedim(2, -1).flatten(1, -2)
-    table = table.expand(weight.shape[1], -1) if kind == Kind.SPLINE else table
-    edges = Edges(kind, variant, weight, table=table)
+    table = table.expand(weight.shape[1], -1) if basis.has_knots else table
+    edges = Edges(basis, variant, weight, table=table)
     y = convolve(functional.pad(x, amounts), edges, window, result_dtype(x, weight))
     if not any(amounts):
         return y
@@ -53,31 +51,31 @@ def _over_bases(x: Tensor, conv: Any, kind: int, variant: int, table: Tensor) ->
 class _ByGroup(Adopted):
     def forward(self, x: Tensor) -> Tensor:
         parts = x.split(x.shape[1] // len(self.layer_norm), 1)
-        return torch.cat([self._group(part, n) for n, part in enumerate(parts)], 1)
+        return torch.cat([self._forward_group(part, n) for n, part in enumerate(parts)], 1)
 
-    def _group(self, x: Tensor, n: int) -> Tensor:
+    def _forward_group(self, x: Tensor, n: int) -> Tensor:
         raise NotImplementedError
 
-    def _dropped(self, x: Tensor) -> Tensor:
+    def _apply_dropout(self, x: Tensor) -> Tensor:
         return x if self.dropout is None else self.dropout(x)
 
 
 class SplineConv(_ByGroup):
-    def _group(self, x: Tensor, n: int) -> Tensor:
+    def _forward_group(self, x: Tensor, n: int) -> Tensor:
         y = self.base_conv[n](self.base_activation(x))
-        y = y + _over_bases(x, self.spline_conv[n], Kind.SPLINE, self.spline_order, self.grid)
-        return self._dropped(self.prelus[n](self.layer_norm[n](y)))
+        y = y + _convolve_bases(x, self.spline_conv[n], SPLINE, self.spline_order, self.grid)
+        return self._apply_dropout(self.prelus[n](self.layer_norm[n](y)))
 
 
 class ChebyConv(_ByGroup):
-    def _group(self, x: Tensor, n: int) -> Tensor:
+    def _forward_group(self, x: Tensor, n: int) -> Tensor:
         table = torch.tensor(chebyshev_recurrence(self.degree)[: self.degree + 1])
-        y = _over_bases(x, self.poly_conv[n], Kind.POLYNOMIAL, 1, table)
-        return self._dropped(self.layer_norm[n](y))
+        y = _convolve_bases(x, self.poly_conv[n], POLYNOMIAL, 1, table)
+        return self._apply_dropout(self.layer_norm[n](y))
 
 
 class RadialConv(_ByGroup):
-    def _group(self, x: Tensor, n: int) -> Tensor:
+    def _forward_group(self, x: Tensor, n: int) -> Tensor:
         y = self.base_conv[n](self.base_activation(x))
-        normed = self.layer_norm[n](self._dropped(x))
-        return y + _over_bases(normed, self.spline_conv[n], Kind.RBF, 0, radial_table(self.rbf))
+        normed = self.layer_norm[n](self._apply_dropout(x))
+        return y + _convolve_bases(normed, self.spline_conv[n], RBF, 0, radial_table(self.rbf))

@@ -9,72 +9,97 @@ from kanops.conversion.readers import Reader
 
 
 class Family(NamedTuple):
-    attributes: str
+    attributes: tuple[str, ...]
     read: Reader | None  # builds one of our own layers, if one has that function
     adopted: type[adopted.Adopted] | None  # what the host's own object can become
-    inlined: str = ""  # submodules whose work the kernel takes over
-    called: str = ""  # submodules that are still called
+    inlined: tuple[str, ...] = ()  # submodules whose work the kernel takes over
+    called: tuple[str, ...] = ()  # submodules that are still called
 
 
 FAMILIES = (
     Family(
-        "kan_layer kernel_size padding_mode",
-        readers.convkan,
-        adopted_convolutions.ConvKAN,
-        "kan_layer",
+        attributes=("kan_layer", "kernel_size", "padding_mode"),
+        read=readers.convkan,
+        adopted=adopted_convolutions.ConvKAN,
+        inlined=("kan_layer",),
     ),
     Family(
-        "spline_conv base_conv prelus grid",
-        None,
-        adopted_convolutions.SplineConv,
-        "spline_conv",
-        "base_conv base_activation layer_norm prelus dropout",
+        attributes=("spline_conv", "base_conv", "prelus", "grid"),
+        read=None,
+        adopted=adopted_convolutions.SplineConv,
+        inlined=("spline_conv",),
+        called=("base_conv", "base_activation", "layer_norm", "prelus", "dropout"),
     ),
     Family(
-        "spline_conv base_conv rbf",
-        None,
-        adopted_convolutions.RadialConv,
-        "spline_conv rbf",
-        "base_conv base_activation layer_norm dropout",
+        attributes=("spline_conv", "base_conv", "rbf"),
+        read=None,
+        adopted=adopted_convolutions.RadialConv,
+        inlined=("spline_conv", "rbf"),
+        called=("base_conv", "base_activation", "layer_norm", "dropout"),
     ),
     Family(
-        "poly_conv arange layer_norm",
-        None,
-        adopted_convolutions.ChebyConv,
-        "poly_conv",
-        "layer_norm dropout",
+        attributes=("poly_conv", "arange", "layer_norm"),
+        read=None,
+        adopted=adopted_convolutions.ChebyConv,
+        inlined=("poly_conv",),
+        called=("layer_norm", "dropout"),
     ),
     Family(
-        "base_weight spline_weight grid base_activation",
-        readers.efficient_kan,
-        adopted.Spline,
-        "base_activation",
+        attributes=("base_weight", "spline_weight", "grid", "base_activation"),
+        read=readers.efficient_kan,
+        adopted=adopted.Spline,
+        inlined=("base_activation",),
     ),
     Family(
-        "act_fun symbolic_fun node_scale subnode_scale",
-        readers.pykan_network,
-        None,
-        "act_fun symbolic_fun base_fun",
+        attributes=("act_fun", "symbolic_fun", "node_scale", "subnode_scale"),
+        read=readers.pykan_network,
+        adopted=None,
+        inlined=("act_fun", "symbolic_fun", "base_fun"),
     ),
-    Family("coef grid mask scale_base scale_sp", readers.pykan_layer, None, "base_fun"),
     Family(
-        "wavelet_weights translation scale wavelet_type",
-        readers.wav_kan,
-        adopted.Wavelet,
-        "base_activation",
-        "bn",
+        attributes=("coef", "grid", "mask", "scale_base", "scale_sp"),
+        read=readers.pykan_layer,
+        adopted=None,
+        inlined=("base_fun",),
     ),
-    Family("coeffs order", readers.taylor, adopted.Taylor),
-    Family("jacobi_coeffs a b", readers.jacobi, adopted.Jacobi),
-    Family("cheby_coeffs", readers.cheby, adopted.Cheby),
-    Family("cheby_coeffs", readers.cheby_squashed_twice, adopted.ChebySquashedTwice),
-    Family("fouriercoeffs", readers.fourier, adopted.Fourier),
     Family(
-        "rbf spline_linear",
-        readers.fast_kan,
-        adopted.Radial,
-        "rbf spline_linear base_linear base_activation",
-        "layernorm",
+        attributes=("wavelet_weights", "translation", "scale", "wavelet_type"),
+        read=readers.wav_kan,
+        adopted=adopted.Wavelet,
+        inlined=("base_activation",),
+        called=("bn",),
+    ),
+    Family(
+        attributes=("coeffs", "order"),
+        read=readers.taylor,
+        adopted=adopted.Taylor,
+    ),
+    Family(
+        attributes=("jacobi_coeffs", "a", "b"),
+        read=readers.jacobi,
+        adopted=adopted.Jacobi,
+    ),
+    Family(
+        attributes=("cheby_coeffs",),
+        read=readers.cheby,
+        adopted=adopted.Cheby,
+    ),
+    Family(
+        attributes=("cheby_coeffs",),
+        read=readers.cheby_squashed_twice,
+        adopted=adopted.ChebySquashedTwice,
+    ),
+    Family(
+        attributes=("fouriercoeffs",),
+        read=readers.fourier,
+        adopted=adopted.Fourier,
+    ),
+    Family(
+        attributes=("rbf", "spline_linear"),
+        read=readers.fast_kan,
+        adopted=adopted.Radial,
+        inlined=("rbf", "spline_linear", "base_linear", "base_activation"),
+        called=("layernorm",),
     ),
 )
 
@@ -86,4 +111,4 @@ def is_ours(module: nn.Module) -> bool:
 def families_of(module: nn.Module) -> list[Family]:
     if is_ours(module):
         return []
-    return [f for f in FAMILIES if all(hasattr(module, name) for name in f.attributes.split())]
+    return [f for f in FAMILIES if all(hasattr(module, name) for name in f.attributes)]

@@ -13,16 +13,19 @@ from torch import Tensor, nn
 from kanops.conversion import readers
 from kanops.conversion.adopted import Adopted, adopt
 from kanops.conversion.families import Family
-from kanops.conversion.shapes import odd_shapes
+from kanops.conversion.row_folding import odd_shapes
 from kanops.nn.base import EdgeLayer
 from kanops.nn.convolution import KANConv
 from kanops.torch_private import has_hooks, hook_tables, tree_leaves
 
-_MACHINERY = (
+_MODULE_METHODS = (
     "__call__", "train", "_apply", "state_dict", "get_extra_state", "_save_to_state_dict",
     "_load_from_state_dict",
 )  # fmt: skip
-_OTHER_FORMULA = "so its forward computes something other than the usual formula"
+_LARGE = 4  # Inputs of this size reach past the usual grids, and saturate a tanh.
+_PROBE_ROWS = 16
+_PROBE_IMAGES = 3
+_SMALL_GRADIENT = 0.01  # A gradient under this share of the largest result is held to that share.
 
 
 class Findings(NamedTuple):
@@ -31,15 +34,15 @@ class Findings(NamedTuple):
 
 
 @contextmanager
-def quietly(module: nn.Module) -> Iterator[None]:
-    """With autograd on, and the caller's random numbers left alone."""
+def isolated(module: nn.Module) -> Iterator[None]:
+    """Switches autograd on, and leaves the caller's random numbers alone."""
     gpus = {p.device for p in module.parameters() if p.is_cuda}
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(gpus):
         yield
 
 
 def bare_copy(module: nn.Module) -> Any:
-    """Without hooks, and without the graphs of whatever a forward pass has cached."""
+    """Copies it without hooks, and without the graphs of whatever a forward pass has cached."""
     memo: dict[int, Any] = {}
     for part in module.modules():
         memo |= {id(table): type(table)() for table in hook_tables(part)}
@@ -48,7 +51,7 @@ def bare_copy(module: nn.Module) -> Any:
     return copy.deepcopy(module, memo)
 
 
-def replacement(host: nn.Module, family: Family, in_place: bool) -> Any:
+def build_replacement(host: nn.Module, family: Family, in_place: bool) -> Any:
     if in_place or family.read is None:
         return adopt(host, family.read, family.adopted)
     return family.read(host).train(host.training)
@@ -62,20 +65,26 @@ def _check_structure(host: nn.Module, family: Family, in_place: bool) -> None:
         )
     if "forward" in vars(host):
         raise ValueError("its forward has been replaced on the instance")
-    for name in _MACHINERY:
+    for name in _MODULE_METHODS:
         if getattr(type(host), name) is not getattr(nn.Module, name):
             raise ValueError(f"it has its own {name}")
+    uncalled = family.inlined if in_place else family.inlined + family.called
     for path, part in host.named_modules():
-        computed = [
-            n for n, t in vars(part).items() if isinstance(t, Tensor) and hasattr(part, f"{n}_orig")
-        ]
-        if computed := computed or list(getattr(part, "parametrizations", ())):
+        if computed := _computed_tensors(part):
             raise ValueError(f"its {computed[0]} is computed from other parameters")
-        skipped = (
-            family.inlined.split() if in_place else (family.inlined + " " + family.called).split()
-        )
-        if path.partition(".")[0] in skipped and has_hooks(part):
+        if path.partition(".")[0] in uncalled and has_hooks(part):
             raise ValueError(f"its submodule {path} has hooks, which would not be called")
+    _check_parameters(host)
+
+
+def _computed_tensors(module: nn.Module) -> list[str]:
+    """Returns the names that torch's pruning or a parametrization has taken over."""
+    tensors = [name for name, value in vars(module).items() if isinstance(value, Tensor)]
+    pruned = [name for name in tensors if hasattr(module, f"{name}_orig")]
+    return pruned + list(getattr(module, "parametrizations", ()))
+
+
+def _check_parameters(host: nn.Module) -> None:
     for name, parameter in host.named_parameters():
         if name.endswith("grid") and parameter.requires_grad:
             raise ValueError(f"it trains {name}, which is a constant to the kernels")
@@ -94,35 +103,41 @@ def _check_arguments(host: nn.Module, ours: nn.Module) -> dict[str, bool]:
 
 @torch.no_grad()
 def _scramble(host: nn.Module) -> None:
-    """So that a gate or a term which starts at zero or one shows."""
+    """Moves each value a little, so that a gate or a term which starts at zero or one shows."""
     for name, tensor in (*host.named_parameters(), *host.named_buffers()):
         if tensor.is_floating_point() and not name.endswith("grid") and "symbolic_fun" not in name:
             noise = torch.rand(tensor.shape).to(tensor)
             tensor.copy_(torch.where(tensor == 0, 0.1 * noise, tensor * (0.8 + 0.4 * noise)))
 
 
-def _batches(ours: Any) -> list[Tensor]:
-    """Usual inputs, with some across each input's own knots, and large ones."""
+def _probe_input(ours: Any) -> tuple[Tensor, Tensor]:
+    """Returns usual inputs, with some across each input's own knots, and large ones."""
     weight = next(ours.parameters())
-    if isinstance(ours, KANConv) or not any(isinstance(m, EdgeLayer) for m in ours.modules()):
-        conv = (
-            ours
-            if isinstance(ours, KANConv)
-            else next(m for m in ours.modules() if hasattr(m, "output_padding"))
-        )
-        steps = zip(conv.kernel_size, conv.stride, conv.dilation, strict=True)
-        space = [d * (k - 1) + 2 * s + 1 + n for n, (k, s, d) in enumerate(steps)]
-        x = torch.randn(3, ours.in_channels if conv is ours else ours.inputdim, *space).to(weight)
-        return [x, 4 * x]
-    first: Any = next(m for m in ours.modules() if isinstance(m, EdgeLayer))
-    x = torch.randn(16, first.in_features).to(weight)
+    layers: list[Any] = [m for m in ours.modules() if isinstance(m, EdgeLayer)]
+    if isinstance(ours, KANConv) or not layers:
+        x = _probe_images(ours).to(weight)
+        return x, _LARGE * x
+    first = layers[0]
+    x = torch.randn(_PROBE_ROWS, first.in_features).to(weight)
     if hasattr(first, "spline_order"):
         across = torch.lerp(first.grid[:, 0], first.grid[:, -1], torch.rand_like(x)).detach()
-        return [torch.cat([x, across]), 4 * x]
-    return [x, 4 * x]
+        return torch.cat([x, across]), _LARGE * x
+    return x, _LARGE * x
 
 
-def _results(module: nn.Module, x: Tensor, **options: Any) -> dict[str, Tensor]:
+def _probe_images(ours: Any) -> Tensor:
+    """Returns images with room for three steps of the kernel, and sides that all differ."""
+    if isinstance(ours, KANConv):
+        conv, channels = ours, ours.in_channels
+    else:
+        conv = next(m for m in ours.modules() if hasattr(m, "output_padding"))
+        channels = ours.inputdim
+    steps = zip(conv.kernel_size, conv.stride, conv.dilation, strict=True)
+    space = [d * (k - 1) + 2 * s + 1 + n for n, (k, s, d) in enumerate(steps)]
+    return torch.randn(_PROBE_IMAGES, channels, *space)
+
+
+def _run_step(module: nn.Module, x: Tensor, **options: Any) -> dict[str, Tensor]:
     torch.manual_seed(1)
     x = x.clone().requires_grad_()
     y = module(x.clone(), **options)
@@ -131,7 +146,8 @@ def _results(module: nn.Module, x: Tensor, **options: Any) -> dict[str, Tensor]:
         raise ValueError(f"its forward returns a {type(y).__name__}, and ours a tensor")
     drawn = torch.rand(1, device=x.device)
     trained = {f"gradients of {n}": p for n, p in module.named_parameters() if p.requires_grad}
-    wanted, dy = {"input gradients": x} | trained, torch.linspace(1, 9, y.numel()).sin().to(y)
+    wanted = {"input gradients": x} | trained
+    dy = torch.linspace(1, 9, y.numel()).sin().to(y)
     grads = torch.autograd.grad(y, list(wanted.values()), dy.view(y.shape), materialize_grads=True)
     return {"random": drawn, "outputs": y.detach()} | dict(zip(wanted, grads, strict=True))
 
@@ -140,7 +156,8 @@ def _compare(theirs: dict[str, Tensor], mine: dict[str, Tensor], same_names: boo
     if not torch.equal(theirs.pop("random"), mine["random"]):
         raise ValueError("it draws random numbers in training, as dropout does")
     scale = max(float(t.nan_to_num(0, 0, 0).abs().max()) for t in theirs.values())
-    for what, right in list(theirs.items())[: None if same_names else 2]:
+    for what in theirs if same_names else ("outputs", "input gradients"):
+        right = theirs[what]
         if right.shape != mine[what].shape:
             raise ValueError(
                 f"its {what} have shape {tuple(right.shape)}, not {tuple(mine[what].shape)}"
@@ -152,15 +169,17 @@ def _compare(theirs: dict[str, Tensor], mine: dict[str, Tensor], same_names: boo
             continue
         # Half the digits. Peers build constants in float32 even when they run in float64.
         tolerance = max(torch.finfo(right.dtype).eps, torch.finfo(torch.float32).eps) ** 0.5
-        error, size = (right - mine[what])[usable].abs().max(), right[usable].abs().max()
-        if not error <= tolerance * (size if what == "outputs" else max(size, 0.01 * scale)):
+        error = float((right - mine[what])[usable].abs().max())
+        size = float(right[usable].abs().max())
+        measure = size if what == "outputs" else max(size, _SMALL_GRADIENT * scale)
+        if not error <= tolerance * measure:
             raise ValueError(
                 f"its {what} differ from ours by {error:.3g} (their size is {size:.3g}), "
-                + _OTHER_FORMULA
+                "so its forward computes something other than the usual formula"
             )
 
 
-def _watched(host: nn.Module, family: Family, x: Tensor) -> frozenset[str]:
+def _watch_forward(host: nn.Module, family: Family, x: Tensor) -> frozenset[str]:
     """Runs it in training for its side effects. Returns the settings that it read."""
     read, called = set(), set()
 
@@ -171,13 +190,11 @@ def _watched(host: nn.Module, family: Family, x: Tensor) -> frozenset[str]:
     for path, part in host.named_modules():
         if path and not isinstance(part, nn.Identity):
             part.register_forward_pre_hook(partial(lambda path, *_: called.add(path), path))
-    before, buffers = (
-        dict(vars(host.train())),
-        copy.deepcopy(dict(host.named_buffers(recurse=False))),
-    )
+    before = dict(vars(host.train()))
+    buffers = copy.deepcopy(dict(host.named_buffers(recurse=False)))
     host.__class__ = type(type(host).__name__, (type(host),), {"__getattribute__": noting})
     host(x)
-    known = (family.inlined + " " + family.called).split()
+    known = family.inlined + family.called
     if strangers := sorted(path for path in called if path.partition(".")[0] not in known):
         raise ValueError(f"it calls its submodule {strangers[0]}, and ours would not")
     stored = [n for n, value in vars(host).items() if n not in before or before[n] is not value]
@@ -192,12 +209,12 @@ def _watched(host: nn.Module, family: Family, x: Tensor) -> frozenset[str]:
     return frozenset(read & plain - {"training"})
 
 
-def _folds(host: nn.Module, ours: EdgeLayer) -> frozenset[str]:
+def _find_folds(host: nn.Module, ours: EdgeLayer) -> frozenset[str]:
     found = set()
     for kind, shape in odd_shapes(ours.in_features, ours.out_features).items():
         x = torch.randn(shape).to(next(ours.parameters()))
         try:
-            theirs = _results(host, x)
+            theirs = _run_step(host, x)
         except (RuntimeError, AssertionError, ValueError, IndexError):
             continue  # it takes no such input
         folded = x.reshape(-1, ours.in_features)
@@ -207,39 +224,50 @@ def _folds(host: nn.Module, ours: EdgeLayer) -> frozenset[str]:
             found.add(kind)
             theirs["input gradients"], x = theirs["input gradients"].view_as(folded), folded
         try:
-            _compare(theirs, _results(ours, x), False)
+            _compare(theirs, _run_step(ours, x), same_names=False)
         except ValueError as error:
             raise ValueError(f"on an input of shape {shape}, {error}") from error
     return frozenset(found)
 
 
 def _examine(host: nn.Module, family: Family, in_place: bool) -> Findings:
-    is_pykan, theirs = family.read in (readers.pykan_network, readers.pykan_layer), bare_copy(host)
-    for scrambled, training in ((False, False), (True, True), (True, False)):
-        if scrambled and training:
-            _scramble(theirs)
-        ours = replacement(bare_copy(theirs), family, in_place).train(training)
+    is_pykan = family.read in (readers.pykan_network, readers.pykan_layer)
+    theirs = bare_copy(host)
+
+    def prepare(training: bool) -> tuple[nn.Module, dict[str, bool], Tensor, Tensor]:
+        ours = build_replacement(bare_copy(theirs), family, in_place).train(training)
+        theirs.train(training)
         switches = {} if is_pykan else _check_arguments(theirs, ours)
-        usual, large = _batches(ours)
-        runs = [(usual, {})] if training or not scrambled else [(large, {}), (usual, switches)]
-        for x, options in runs:
-            expected = _results(theirs.train(training), x, **options)
-            _compare(expected, _results(ours, x, **options), isinstance(ours, Adopted))
+        return ours, switches, *_probe_input(ours)
+
+    def compare(ours: nn.Module, x: Tensor, **options: bool) -> None:
+        expected = _run_step(theirs, x, **options)
+        _compare(expected, _run_step(ours, x, **options), same_names=isinstance(ours, Adopted))
+
+    ours, _, usual, _ = prepare(training=False)
+    compare(ours, usual)
+    _scramble(theirs)
+    ours, _, usual, _ = prepare(training=True)
+    compare(ours, usual)
+    ours, switches, usual, large = prepare(training=False)
+    compare(ours, large)
+    compare(ours, usual, **switches)
     if is_pykan:
         return Findings(frozenset(), frozenset())
     if hasattr(theirs, "regularization_loss") and hasattr(type(ours), "regularization_loss"):
-        penalties = [torch.as_tensor(m.regularization_loss()).double() for m in (theirs, ours)]
+        both: list[Any] = [theirs, ours]
+        penalties = [torch.as_tensor(layer.regularization_loss()).double() for layer in both]
         if not torch.allclose(penalties[0], penalties[1], rtol=1e-2):
             raise ValueError("its regularization_loss differs from ours")
-    folds = _folds(theirs, ours) if isinstance(ours, EdgeLayer) else frozenset()
-    return Findings(folds, _watched(theirs, family, usual))
+    folds = _find_folds(theirs, ours) if isinstance(ours, EdgeLayer) else frozenset()
+    return Findings(folds, _watch_forward(theirs, family, usual))
 
 
 def examine(host: nn.Module, family: Family, in_place: bool) -> Findings:
     """Raises ValueError, with the reason, unless nothing would be lost."""
     _check_structure(host, family, in_place)
     try:
-        with quietly(host):
+        with isolated(host):
             torch.manual_seed(0)
             return _examine(host, family, in_place)
     except (RuntimeError, AttributeError, TypeError, AssertionError, IndexError) as error:

@@ -21,6 +21,8 @@ from kanops.nn.wavelet import WaveletKANLinear
 
 Reader = Callable[[Any], nn.Module]
 
+_USUAL_GRID_EPS = 0.02  # This is the default of efficient-kan and of pykan.
+
 
 class PykanNetwork(SplineStack, nn.Sequential):
     """A pykan network's function. Pickled modules name this class and the next."""
@@ -42,7 +44,7 @@ class TwiceSquashedCheby(ChebyKANLinear):
         return super()._edge_values(x.tanh())
 
 
-def _tensor(peer: Any, name: str, *dimensions: str) -> Tensor:
+def _require_tensor(peer: Any, name: str, *dimensions: str) -> Tensor:
     value = getattr(peer, name)
     if not isinstance(value, Tensor):
         raise ValueError(f"its {name} is a {type(value).__name__}, not a tensor")
@@ -53,11 +55,11 @@ def _tensor(peer: Any, name: str, *dimensions: str) -> Tensor:
     return value
 
 
-def _like(tensor: Tensor) -> dict[str, Any]:
+def _device_and_dtype(tensor: Tensor) -> dict[str, Any]:
     return {"device": tensor.device, "dtype": tensor.dtype}
 
 
-def _filled(layer: nn.Module, **values: Tensor | None) -> Any:
+def _fill(layer: nn.Module, **values: Tensor | None) -> Any:
     """Copies values into the layer. Frozen parameters stay frozen."""
     for name, value in values.items():
         if value is not None:
@@ -72,7 +74,9 @@ def _filled(layer: nn.Module, **values: Tensor | None) -> Any:
     return layer
 
 
-def _spline(peer: Any, weight: Tensor, scaled: bool, activation: Any, **options: Any) -> KANLinear:
+def _build_spline(
+    peer: Any, weight: Tensor, scaled: bool, activation: Any, **options: Any
+) -> KANLinear:
     outputs, inputs, bases = weight.shape[-3:]
     order = peer.grid.shape[-1] - bases - 1
     if not isinstance(activation, nn.Module):
@@ -84,27 +88,30 @@ def _spline(peer: Any, weight: Tensor, scaled: bool, activation: Any, **options:
         order,
         enable_standalone_scale_spline=scaled,
         base_activation=lambda: copy.deepcopy(activation),
-        grid_eps=getattr(peer, "grid_eps", 0.02),
-        **_like(weight) | options,
+        grid_eps=getattr(peer, "grid_eps", _USUAL_GRID_EPS),
+        **_device_and_dtype(weight) | options,
     )
 
 
-def _efficient(peer: Any, weight: Tensor, groups: int | None) -> nn.Module:
-    scaler, bias = getattr(peer, "spline_scaler", None), getattr(peer, "bias", None)
+def _read_efficient(peer: Any, weight: Tensor, groups: int | None) -> nn.Module:
+    scaler = getattr(peer, "spline_scaler", None)
+    bias = getattr(peer, "bias", None)
     bias = bias if isinstance(bias, Tensor) else None
     options = {"groups": groups, "bias": bias is not None}
-    layer = _spline(peer, weight, scaler is not None, peer.base_activation, **options)
+    layer = _build_spline(peer, weight, scaler is not None, peer.base_activation, **options)
     weights = {"base_weight": peer.base_weight, "spline_weight": weight, "bias": bias}
-    return _filled(layer, grid=peer.grid, spline_scaler=scaler, **weights)
+    return _fill(layer, grid=peer.grid, spline_scaler=scaler, **weights)
 
 
 def efficient_kan(peer: Any) -> nn.Module:
-    return _efficient(peer, _tensor(peer, "spline_weight", "outputs", "inputs", "bases"), None)
+    return _read_efficient(
+        peer, _require_tensor(peer, "spline_weight", "outputs", "inputs", "bases"), None
+    )
 
 
 def grouped_spline(peer: Any) -> nn.Module:
-    weight = _tensor(peer, "spline_weight", "groups", "outputs", "inputs", "bases")
-    return _efficient(peer, weight, len(weight))
+    weight = _require_tensor(peer, "spline_weight", "groups", "outputs", "inputs", "bases")
+    return _read_efficient(peer, weight, len(weight))
 
 
 def convkan(peer: Any) -> nn.Module:
@@ -127,14 +134,14 @@ def convkan(peer: Any) -> nn.Module:
 def pykan_layer(peer: Any, gain: Tensor | None = None, bias: Tensor | None = None) -> nn.Module:
     if isinstance(peer.mask, tuple):
         raise ValueError("it is a variant of pykan's layer that has no mask, such as DropKAN's")
-    weight = _tensor(peer, "coef", "inputs", "outputs", "bases").transpose(0, 1)
-    mask = _tensor(peer, "mask", "inputs", "outputs").detach().T
-    layer = _spline(peer, weight, True, peer.base_fun, bias=bias is not None)
+    weight = _require_tensor(peer, "coef", "inputs", "outputs", "bases").transpose(0, 1)
+    mask = _require_tensor(peer, "mask", "inputs", "outputs").detach().T
+    layer = _build_spline(peer, weight, True, peer.base_fun, bias=bias is not None)
     factor = mask if gain is None else mask * gain.detach().unsqueeze(1)
     if (mask == 0).any():
         layer.edge_mask = (mask != 0).to(weight.dtype).contiguous()
     scales = {"base_weight": peer.scale_base.T * factor, "spline_scaler": peer.scale_sp.T * factor}
-    return _filled(layer, grid=peer.grid, spline_weight=weight, bias=bias, **scales)
+    return _fill(layer, grid=peer.grid, spline_weight=weight, bias=bias, **scales)
 
 
 def pykan_network(peer: Any) -> nn.Module:
@@ -159,35 +166,39 @@ def pykan_network(peer: Any) -> nn.Module:
 
 
 def wav_kan(peer: Any) -> nn.Module:
-    weight = _tensor(peer, "wavelet_weights", "outputs", "inputs")
+    weight = _require_tensor(peer, "wavelet_weights", "outputs", "inputs")
     norm = getattr(peer, "bn", None) if getattr(peer, "with_bn", True) else None
-    options = {"batch_norm": norm is not None, "bias": False, **_like(weight)}
+    options = {"batch_norm": norm is not None, "bias": False, **_device_and_dtype(weight)}
     layer = WaveletKANLinear(weight.shape[1], weight.shape[0], peer.wavelet_type, **options)
     layer.norm = copy.deepcopy(norm)
-    return _filled(layer, weight=weight, scale=peer.scale, translation=peer.translation)
+    return _fill(layer, weight=weight, scale=peer.scale, translation=peer.translation)
 
 
-def _polynomial(
+def _read_polynomial(
     make: Callable[..., nn.Module], peer: Any, weight: Tensor, **more: Any
 ) -> nn.Module:
     outputs, inputs, terms = weight.shape
     bias = getattr(peer, "bias", None)
-    layer = make(inputs, outputs, terms - 1, bias=bias is not None, **_like(weight) | more)
-    return _filled(layer, weight=weight, bias=bias)
+    layer = make(
+        inputs, outputs, terms - 1, bias=bias is not None, **_device_and_dtype(weight) | more
+    )
+    return _fill(layer, weight=weight, bias=bias)
 
 
 def taylor(peer: Any) -> nn.Module:
-    return _polynomial(TaylorKANLinear, peer, _tensor(peer, "coeffs", "outputs", "inputs", "terms"))
+    return _read_polynomial(
+        TaylorKANLinear, peer, _require_tensor(peer, "coeffs", "outputs", "inputs", "terms")
+    )
 
 
 def jacobi(peer: Any) -> nn.Module:
-    weight = _tensor(peer, "jacobi_coeffs", "inputs", "outputs", "terms").transpose(0, 1)
-    return _polynomial(JacobiKANLinear, peer, weight, a=peer.a, b=peer.b)
+    weight = _require_tensor(peer, "jacobi_coeffs", "inputs", "outputs", "terms").transpose(0, 1)
+    return _read_polynomial(JacobiKANLinear, peer, weight, a=peer.a, b=peer.b)
 
 
 def cheby(peer: Any, make: Callable[..., nn.Module] = ChebyKANLinear) -> nn.Module:
-    weight = _tensor(peer, "cheby_coeffs", "inputs", "outputs", "terms")
-    return _polynomial(make, peer, weight.transpose(0, 1))
+    weight = _require_tensor(peer, "cheby_coeffs", "inputs", "outputs", "terms")
+    return _read_polynomial(make, peer, weight.transpose(0, 1))
 
 
 def cheby_squashed_twice(peer: Any) -> nn.Module:
@@ -195,16 +206,21 @@ def cheby_squashed_twice(peer: Any) -> nn.Module:
 
 
 def fourier(peer: Any) -> nn.Module:
-    weight = _tensor(peer, "fouriercoeffs", "2", "outputs", "inputs", "frequencies")
-    weight, bias = weight.permute(1, 2, 3, 0), getattr(peer, "bias", None)
+    weight = _require_tensor(peer, "fouriercoeffs", "2", "outputs", "inputs", "frequencies")
+    weight = weight.permute(1, 2, 3, 0)
+    bias = getattr(peer, "bias", None)
     outputs, inputs, count, _ = weight.shape
-    layer = FourierKANLinear(inputs, outputs, count, bias=bias is not None, **_like(weight))
-    return _filled(layer, weight=weight, bias=bias)
+    layer = FourierKANLinear(
+        inputs, outputs, count, bias=bias is not None, **_device_and_dtype(weight)
+    )
+    return _fill(layer, weight=weight, bias=bias)
 
 
 def fast_kan(peer: Any) -> nn.Module:
-    centres, weight = peer.rbf.grid.detach(), peer.spline_linear.weight
-    base, norm = getattr(peer, "base_linear", None), getattr(peer, "layernorm", None)
+    centres = peer.rbf.grid.detach()
+    weight = peer.spline_linear.weight
+    base = getattr(peer, "base_linear", None)
+    norm = getattr(peer, "layernorm", None)
     biases = [m.bias for m in (peer.spline_linear, base) if m is not None and m.bias is not None]
     layer = RBFKANLinear(
         weight.shape[1] // len(centres),
@@ -214,9 +230,9 @@ def fast_kan(peer: Any) -> nn.Module:
         getattr(peer.rbf, "denominator", None),
         base=base is not None,
         bias=bool(biases),
-        **_like(weight),
+        **_device_and_dtype(weight),
     )
     layer.norm = copy.deepcopy(norm)
     layer.grid[:, 0] = centres
     bias = torch.stack(biases).sum(0) if biases else None
-    return _filled(layer, weight=weight, base_weight=base and base.weight, bias=bias)
+    return _fill(layer, weight=weight, base_weight=None if base is None else base.weight, bias=bias)

@@ -1,13 +1,20 @@
-"""Curves, importance, pruning and formulas, for any model that holds kanops layers."""
+"""Curves, importance, pruning and formulas, for any model that holds kanops layers.
 
-from kanops.interpret.attribution import curves, importance, l1_entropy_penalty, l2_penalty
-from kanops.interpret.discovery import discover
-from kanops.interpret.figures import plot
-from kanops.interpret.formulas import formula
-from kanops.interpret.library import Function
+Formulas and penalties live in `kanops.symbolic` and `kanops.training`. They are public here.
+"""
+
+from kanops.interpret.attribution import curves, importance
+from kanops.interpret.plots import plot
 from kanops.interpret.pruning import prune
-from kanops.interpret.steering import suggest
-from kanops.interpret.symbolic import symbolize
+from kanops.moved import find_moved_submodules
+from kanops.symbolic.discovery import discover
+from kanops.symbolic.edge_replacement import symbolize
+from kanops.symbolic.formulas import formula
+from kanops.symbolic.library import Function
+from kanops.symbolic.suggestions import suggest
+from kanops.training.penalties import l1_entropy_penalty, l2_penalty
+
+__getattr__ = find_moved_submodules(__name__)
 
 __all__ = [
     "Function",

@@ -1,4 +1,4 @@
-"""Edge curves, how much each edge matters, and penalties that make few of them matter."""
+"""Edge curves, and how much each edge, node, input and expert matters."""
 
 from dataclasses import dataclass
 
@@ -7,20 +7,27 @@ from torch import Tensor, nn
 
 from kanops.backends.checks import check_input
 from kanops.interpret import tracing
+from kanops.interpret.links import Link, find_links
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
-from kanops.nn.spline import entropy
-from kanops.surgery import undisturbed
+from kanops.nn.inspection import inspecting
+from kanops.nn.mixture import MixtureOfKAN
 
 
 def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each edge's value at x, (..., out, in), and the bias.
+    """Returns each edge's value at x, (..., out, in), and the bias.
 
     `values.sum(-1) + bias` is the layer's output in eval mode.
 
     Args:
         layer: Any kanops layer.
         x: (..., in_features).
+
+    Examples:
+        >>> layer, x = kanops.KANLinear(3, 2), torch.randn(8, 3)
+        >>> values, bias = kanops.interpret.curves(layer, x)
+        >>> torch.allclose(values.sum(-1) + bias, layer(x), atol=1e-5)
+        True
     """
     if not isinstance(layer, EdgeLayer):
         raise TypeError(f"curves takes one kanops layer, got {type(layer).__name__}")
@@ -31,14 +38,15 @@ def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def edge_moments(layer: EdgeLayer, rows: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean and the standard deviation of each edge's values. Zero if no row reached it."""
+    """Returns the mean and the standard deviation of each edge's values, or zeros for no rows."""
     weight = layer._all_edges().weight
     total = weight.new_zeros(layer.edge_shape)
     if rows is None or not len(rows):
         return total, total
     # Summing about one row's values keeps a large constant from swamping the variance.
-    centre, squares = layer._edge_values(rows[0]), total.clone()
-    for values in tracing.edge_blocks(layer, rows):
+    centre = layer._edge_values(rows[0])
+    squares = total.clone()
+    for values in tracing.edge_value_blocks(layer, rows):
         values = values - centre
         total += values.sum(0)
         squares += values.square_().sum(0)
@@ -55,25 +63,26 @@ class Importance:
     inputs: Tensor  # like one sample: how far one standard deviation of it moves the outputs
 
 
-def linked_scores(link: tracing.Link, edges: dict[EdgeLayer, Tensor]) -> Tensor:
-    """For each input of the following layer: its strongest edge in or, if less, out."""
-    entering, leaving = edges[link.layer].amax(-1), edges[link.following].amax(-2)
-    owners = link.owners().expand_as(entering)
-    return torch.minimum(
-        torch.zeros_like(leaving).scatter_reduce(-1, owners, entering, "amax"), leaving
-    )
+def node_scores(link: Link, edges: dict[EdgeLayer, Tensor]) -> Tensor:
+    """Returns, for each input of the following layer, its strongest edge in or, if less, out."""
+    by_output = edges[link.layer].amax(-1)
+    leaving = edges[link.following].amax(-2)
+    owners = link.owners().expand_as(by_output)
+    entering = torch.zeros_like(leaving).scatter_reduce(-1, owners, by_output, "amax")
+    return torch.minimum(entering, leaving)
 
 
 def input_importance(model: nn.Module, x: Data, probes: int = 16) -> Tensor:
-    """The root mean square slope of the outputs, times the input's standard deviation.
+    """Returns the root mean square slope of the outputs, times the input's standard deviation.
 
     With more outputs than `probes`, the slopes are estimated along fixed random directions.
     """
-    first, *rest = tracing.arguments(x)
-    with torch.enable_grad(), undisturbed(model):
+    first, *rest = tracing.as_arguments(x)
+    with torch.enable_grad(), inspecting(model):
         first = first.detach().clone().requires_grad_()
         y = model(first, *rest).reshape(len(first), -1)
-        outputs, generator = y.shape[1], torch.Generator().manual_seed(0)
+        outputs = y.shape[1]
+        generator = torch.Generator().manual_seed(0)
         squares = torch.zeros_like(first[0])
         for probe in range(min(outputs, probes)):
             if outputs <= probes:
@@ -86,17 +95,23 @@ def input_importance(model: nn.Module, x: Data, probes: int = 16) -> Tensor:
 
 
 def importance(model: nn.Module, x: Data) -> Importance:
-    """How much each edge, node and input matters on x: the model's input, or a tuple of them.
+    """Measures how much each edge, node and input matters on x.
 
     Args:
         model: Any module that holds kanops layers.
         x: Its input, or a tuple of its arguments.
+
+    Examples:
+        >>> found = kanops.interpret.importance(kanops.KAN([2, 3, 1]), torch.randn(100, 2))
+        >>> found.edges["layers.0"].shape, found.inputs.shape
+        (torch.Size([3, 2]), torch.Size([2]))
     """
-    layers, inputs = tracing.edge_layers(model), tracing.layer_inputs(model, x)
+    layers = tracing.edge_layers(model)
+    inputs = tracing.layer_inputs(model, x)
     edges = {layer: edge_moments(layer, inputs.get(name))[1] for name, layer in layers.items()}
     nodes = {layer: scores.amax(-1) for layer, scores in edges.items()}
-    for link in tracing.links(model, x):
-        nodes[link.layer] = linked_scores(link, edges)[..., link.owners()]
+    for link in find_links(model, x):
+        nodes[link.layer] = node_scores(link, edges)[..., link.owners()]
     return Importance(
         {name: edges[layer] for name, layer in layers.items()},
         {name: nodes[layer] for name, layer in layers.items()},
@@ -104,33 +119,17 @@ def importance(model: nn.Module, x: Data) -> Importance:
     )
 
 
-def l2_penalty(model: nn.Module) -> Tensor:
-    """iTFKAN's sparsity penalty: the sum over all edges of their coefficients' mean square.
+@torch.no_grad()
+def expert_loads(model: nn.Module, x: Data) -> dict[str, Tensor]:
+    """Returns each mixture's mean gates for each of a sample's rows: (variables, experts)."""
+    given = tracing.as_arguments(x)
+    names = {m: name for name, m in model.named_modules() if isinstance(m, MixtureOfKAN)}
+    loads: dict[str, Tensor] = {}
 
-    Args:
-        model: Any module that holds kanops layers. The result is a scalar.
-    """
-    return torch.stack(
-        [m._coefficient_norms().sum() for m in tracing.edge_layers(model).values()]
-    ).sum()
+    def record(mixture: MixtureOfKAN, inputs: tuple[Tensor, ...]) -> None:
+        gates = mixture.gates(inputs[0])
+        loads[names[mixture]] = gates.reshape(len(given[0]), -1, gates.shape[-1]).mean(0).cpu()
 
-
-def l1_entropy_penalty(
-    model: nn.Module, x: Data, l1: float = 1.0, entropy_weight: float = 2.0
-) -> Tensor:
-    """pykan's sparsity penalty, on the mean size of each edge's values over x.
-
-    It holds rows x in x out values for the backward pass, so give it a small batch.
-
-    Args:
-        model: Any module that holds kanops layers.
-        x: Its input, or a tuple of its arguments.
-        l1: The weight of the edges' sizes.
-        entropy_weight: That of their entropy.
-    """
-    layers, terms = tracing.edge_layers(model), []
-    for name, rows in tracing.layer_inputs(model, x, differentiable=True).items():
-        if len(rows):
-            size = layers[name]._edge_values(rows).abs().mean(0)
-            terms.append(l1 * size.sum() + entropy_weight * entropy(size))
-    return torch.stack(terms).sum()
+    with inspecting(model, [mixture.register_forward_pre_hook(record) for mixture in names]):
+        model(*given)
+    return loads

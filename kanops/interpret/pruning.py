@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from kanops.interpret import tracing
-from kanops.interpret.attribution import edge_moments, linked_scores
+from kanops.interpret.attribution import edge_moments, node_scores
+from kanops.interpret.links import Link, find_links
 from kanops.interpret.tracing import Data
 from kanops.nn.base import EdgeLayer
 
@@ -64,6 +65,12 @@ def prune(
         threshold: The least score that is kept.
         by: "edge" or "node".
         score: "data" or "coefficients".
+
+    Examples:
+        >>> layer = kanops.KANLinear(3, 2, bias=True)
+        >>> x = torch.randn(100, 3) * torch.tensor([1.0, 1.0, 0.0])  # The last input never moves.
+        >>> kanops.interpret.prune(layer, x, threshold=1e-6).rows
+        [PrunedLayer(layer='', pruned=2, preserved=4, total=6)]
     """
     if by not in ("edge", "node") or score not in ("data", "coefficients"):
         raise ValueError(
@@ -71,35 +78,38 @@ def prune(
         )
     if not threshold >= 0:
         raise ValueError(f"threshold must be 0 or more, got {threshold}")
-    layers, inputs = tracing.edge_layers(model), tracing.layer_inputs(model, x)
+    layers = tracing.edge_layers(model)
+    inputs = tracing.layer_inputs(model, x)
     totals = {name: live_edges(layer).numel() for name, layer in layers.items()}
     means, scores = {}, {}
     for name, layer in layers.items():
         layer._require_stored("prune", *(layer.AXES if by == "node" else ["bias"]))
         means[layer], spread = edge_moments(layer, inputs.get(name))
-        on_data = spread if _has_bias(layer) else torch.hypot(spread, means[layer])
-        scores[layer] = on_data if score == "data" else layer._coefficient_norms()
+        if score == "coefficients":
+            scores[layer] = layer._coefficient_norms()
+        elif _has_bias(layer):
+            scores[layer] = spread
+        else:
+            scores[layer] = torch.hypot(spread, means[layer])
 
     if by == "edge":
         for layer in layers.values():
-            _cut(layer, scores[layer] < threshold, means[layer])
+            _cut_edges(layer, scores[layer] < threshold, means[layer])
     else:
-        _remove_nodes(tracing.links(model, x), scores, means, threshold)
+        _remove_nodes(find_links(model, x), scores, means, threshold)
     left = {name: int(live_edges(layer).sum()) for name, layer in layers.items()}
     return PruningTable([PrunedLayer(n, totals[n] - left[n], left[n], totals[n]) for n in layers])
 
 
-def _offset_parameter(layer: EdgeLayer) -> Tensor | None:
-    norm = getattr(layer, "norm", None)
-    return norm.bias if isinstance(norm, nn.BatchNorm1d) else layer.bias
-
-
 def _has_bias(layer: EdgeLayer) -> bool:
-    return _offset_parameter(layer) is not None
+    norm = getattr(layer, "norm", None)
+    bias = norm.bias if isinstance(norm, nn.BatchNorm1d) else layer.bias
+    return bias is not None
 
 
-def _cut(layer: EdgeLayer, gone: Tensor, means: Tensor) -> None:
-    lost, norm = (means * gone).sum(-1), getattr(layer, "norm", None)
+def _cut_edges(layer: EdgeLayer, gone: Tensor, means: Tensor) -> None:
+    lost = (means * gone).sum(-1)
+    norm = getattr(layer, "norm", None)
     if isinstance(norm, nn.BatchNorm1d) and norm.running_mean is not None:
         # Batch statistics follow the cut by themselves; only the running mean has to be told.
         norm.running_mean -= (lost / layer._norm_gain(norm)).nan_to_num()  # type: ignore[operator]
@@ -109,7 +119,7 @@ def _cut(layer: EdgeLayer, gone: Tensor, means: Tensor) -> None:
 
 
 def _remove_nodes(
-    links: list[tracing.Link],
+    links: list[Link],
     scores: dict[EdgeLayer, Tensor],
     means: dict[EdgeLayer, Tensor],
     threshold: float,
@@ -124,12 +134,13 @@ def _remove_nodes(
         )
     kept = {}
     for link in links:
-        strength, following = linked_scores(link, scores), link.following
-        if not _has_bias(following):  # a silent node may still feed it a constant
+        following = link.following
+        strength = node_scores(link, scores)
+        if not _has_bias(following):  # A silent node may still feed it a constant.
             strength = torch.maximum(strength, means[following].abs().amax(-2))
         strength = strength.view(-1, following.in_features).amax(0)
         kept[link] = (strength >= threshold) | (strength == strength.max())
-        _cut(following, ~kept[link].expand(following.edge_shape), means[following])
+        _cut_edges(following, ~kept[link].expand(following.edge_shape), means[following])
     for link, nodes in kept.items():
         link.layer.edge_mask = live_edges(link.layer).to(means[link.layer].dtype)
         link.layer._keep_nodes("o", nodes[link.owners()].nonzero().squeeze(1))

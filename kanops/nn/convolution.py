@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from kanops.arguments import check_choice, check_integer
 from kanops.backends.checks import check_input, result_dtype
 from kanops.backends.convolution import Window
-from kanops.nn.base import Device, whole_number
-from kanops.nn.mixture import LAYERS, fusable_edges
+from kanops.nn.base import Device
+from kanops.nn.registry import KAN_LAYERS, fusable_edges
 from kanops.nn.spline import KANLinear
 from kanops.ops.convolution import convolve
 from kanops.reference.convolution import patches
@@ -20,11 +21,25 @@ from kanops.torch_private import has_hooks
 Size = int | Sequence[int]
 CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 _PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
-_GRID_SAMPLES = 8192
+_GRID_SAMPLES = 8192  # So many quantiles of each channel stand for all its pixels.
 
 
 def is_channels_last(x: Tensor) -> bool:
     return x.dim() > 3 and x.movedim(1, -1).is_contiguous() and not x.is_contiguous()
+
+
+def padding_amounts(padding: Sequence[int] | str, window: Window) -> list[int]:
+    """Turns a convolution's `padding` into the argument of `functional.pad`."""
+    if padding == "same":
+        totals = window.spans()
+    elif isinstance(padding, str):
+        totals = [0] * len(window.size)
+    else:
+        totals = [2 * amount for amount in padding]
+    amounts = []
+    for total in reversed(totals):
+        amounts += [total // 2, total - total // 2]
+    return amounts
 
 
 class KANConv(nn.Module):
@@ -50,48 +65,50 @@ class KANConv(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.in_channels = whole_number("in_channels", in_channels)
-        self.out_channels = whole_number("out_channels", out_channels)
-        self.groups = whole_number("groups", groups)
+        self.in_channels = check_integer("in_channels", in_channels)
+        self.out_channels = check_integer("out_channels", out_channels)
+        self.groups = check_integer("groups", groups)
         if in_channels % groups or out_channels % groups:
             raise ValueError(
                 f"groups={groups} must divide {in_channels} and {out_channels} channels"
             )
-        self.kernel_size = self._each("kernel_size", kernel_size, 1)
-        self.stride, self.dilation = (
-            self._each("stride", stride, 1),
-            self._each("dilation", dilation, 1),
-        )
-        if isinstance(padding, str) and (
-            padding not in ("same", "valid") or (padding == "same" and max(self.stride) > 1)
-        ):
-            raise ValueError(
-                f'padding must be numbers, "valid", or "same" with no stride; got {padding!r}'
-            )
-        self.padding = padding if isinstance(padding, str) else self._each("padding", padding, 0)
-        bases = [name for name in LAYERS if name != "linear"]
-        for name, value, known in (
-            ("padding_mode", padding_mode, _PADDING_MODES),
-            ("basis", basis, bases),
-        ):
-            if value not in known:
-                raise ValueError(f"{name} must be one of {', '.join(known)}; got {value!r}")
+        self.kernel_size = self._per_dimension("kernel_size", kernel_size, least=1)
+        self.stride = self._per_dimension("stride", stride, least=1)
+        self.dilation = self._per_dimension("dilation", dilation, least=1)
+        self.padding = self._check_padding(padding)
+        check_choice("padding_mode", padding_mode, _PADDING_MODES)
+        check_choice("basis", basis, tuple(KAN_LAYERS))
         self.padding_mode = padding_mode
-        widths = (in_channels // groups * math.prod(self.kernel_size), out_channels // groups)
-        options |= {"bias": bias, "device": device, "dtype": dtype}
-        self.layer: Any = LAYERS[basis](*widths, groups=groups if groups > 1 else None, **options)
+        self.layer: Any = KAN_LAYERS[basis](
+            in_channels // groups * math.prod(self.kernel_size),
+            out_channels // groups,
+            groups=groups if groups > 1 else None,
+            bias=bias,
+            device=device,
+            dtype=dtype,
+            **options,
+        )
 
-    def _each(self, name: str, value: Size, least: int) -> tuple[int, ...]:
+    def _per_dimension(self, name: str, value: Size, least: int) -> tuple[int, ...]:
         values = value if isinstance(value, Sequence) else [value] * self.DIMENSIONS
         if len(values) != self.DIMENSIONS:
             raise ValueError(f"{name} must be one number or {self.DIMENSIONS}, got {value}")
-        return tuple(whole_number(name, v, least) for v in values)
+        return tuple(check_integer(name, v, least) for v in values)
+
+    def _check_padding(self, padding: Size | str) -> tuple[int, ...] | str:
+        if not isinstance(padding, str):
+            return self._per_dimension("padding", padding, least=0)
+        if padding == "valid" or (padding == "same" and max(self.stride) == 1):
+            return padding
+        raise ValueError(
+            f'padding must be numbers, "valid", or "same" with no stride; got {padding!r}'
+        )
 
     def _window(self) -> Window:
         return Window(list(self.kernel_size), list(self.stride), list(self.dilation))
 
-    def _padded(self, x: Tensor) -> Tensor:
-        """Checked, and with a batch dimension."""
+    def _pad(self, x: Tensor) -> Tensor:
+        """Checks x, and returns it padded and with a batch dimension."""
         check_input(x, next(self.layer.parameters()), ())
         dims = len(self.kernel_size)
         if not dims < x.dim() <= dims + 2 or x.shape[-dims - 1] != self.in_channels:
@@ -99,36 +116,46 @@ class KANConv(nn.Module):
                 f"the input must have shape ([batch,] {self.in_channels}{', size' * dims}); "
                 f"got {tuple(x.shape)}"
             )
-        spans = [d * (k - 1) for k, d in zip(self.kernel_size, self.dilation, strict=True)]
-        if isinstance(self.padding, str):
-            totals = spans if self.padding == "same" else [0] * dims
-        else:
-            totals = [2 * amount for amount in self.padding]
-        x = x if x.dim() == dims + 2 else x.unsqueeze(0)
-        if any(totals):
-            amounts = [n for total in reversed(totals) for n in (total // 2, total - total // 2)]
-            x = functional.pad(x, amounts, self.padding_mode.replace("zeros", "constant"))
-        if any(n <= span for n, span in zip(x.shape[2:], spans, strict=True)):
+        if x.dim() == dims + 1:
+            x = x.unsqueeze(0)
+        window = self._window()
+        amounts = padding_amounts(self.padding, window)
+        if any(amounts):
+            mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+            x = functional.pad(x, amounts, mode)
+        if any(size <= span for size, span in zip(x.shape[2:], window.spans(), strict=True)):
             raise ValueError(f"the padded input, {tuple(x.shape[2:])}, is smaller than the kernel")
         return x
 
     def forward(self, x: Tensor) -> Tensor:
-        padded, layer, window = self._padded(x), self.layer, self._window()
-        other_base = isinstance(layer, KANLinear) and type(layer).forward is KANLinear.forward
-        edges = layer._edges() if other_base and not has_hooks(layer) else fusable_edges(layer)
-        if edges is None:  # a norm, a hook or a formula has to see the patches
+        padded = self._pad(x)
+        layer = self.layer
+        window = self._window()
+        # A spline layer's own base activation, whatever it is, can run on the image itself.
+        is_spline = isinstance(layer, KANLinear) and type(layer).forward is KANLinear.forward
+        edges = layer._edges() if is_spline and not has_hooks(layer) else fusable_edges(layer)
+        if edges is None:  # A norm, a hook or a formula has to see the patches.
             rows = patches(padded, *window).unflatten(-1, layer.input_shape)
             y = layer(rows).flatten(1 + self.DIMENSIONS).movedim(-1, 1)
             y = y if is_channels_last(x) else y.contiguous()
         else:
             y = convolve(padded, edges, window, result_dtype(x, edges.weight), is_channels_last(x))
-            if other_base and edges.base is None:
-                weight = layer._masked(layer.base_weight).view(self.out_channels, -1, *window.size)
-                steps = (window.stride, 0, window.dilation, self.groups)
-                y = y + CONVOLUTIONS[self.DIMENSIONS](layer._activate(padded), weight, None, *steps)
+            if is_spline and edges.base is None:
+                y = y + self._base_branch(padded)
         return y if x.dim() == y.dim() else y.squeeze(0)
 
-    def _spline(self, method: str) -> KANLinear:
+    def _base_branch(self, padded: Tensor) -> Tensor:
+        layer = self.layer
+        weight = layer._apply_mask(layer.base_weight).view(self.out_channels, -1, *self.kernel_size)
+        return CONVOLUTIONS[self.DIMENSIONS](
+            layer._activate(padded),
+            weight,
+            stride=self.stride,
+            dilation=self.dilation,
+            groups=self.groups,
+        )
+
+    def _require_spline(self, method: str) -> KANLinear:
         if not isinstance(self.layer, KANLinear):
             raise TypeError(
                 f'{method} is for basis="spline"; {type(self.layer).__name__} has no grid'
@@ -143,14 +170,11 @@ class KANConv(nn.Module):
             x: An input of the convolution.
             margin: How far the outer knots lie beyond the samples.
         """
-        layer, pixels = self._spline("update_grid"), self._padded(x).movedim(1, -1).flatten(0, -2)
+        layer = self._require_spline("update_grid")
+        pixels = self._pad(x).movedim(1, -1).flatten(0, -2)
         if len(pixels) > _GRID_SAMPLES:
-            ranks = (
-                torch.arange(_GRID_SAMPLES, device=x.device)
-                * (len(pixels) - 1)
-                // (_GRID_SAMPLES - 1)
-            )
-            pixels = pixels.sort(0).values[ranks]
+            steps = torch.arange(_GRID_SAMPLES, device=x.device)
+            pixels = pixels.sort(0).values[steps * (len(pixels) - 1) // (_GRID_SAMPLES - 1)]
         samples = pixels.repeat_interleave(math.prod(self.kernel_size), 1)
         layer.update_grid(samples.unflatten(1, layer.input_shape), margin)
 
@@ -160,7 +184,7 @@ class KANConv(nn.Module):
         Args:
             grid_size: The new number of intervals.
         """
-        self._spline("refine").refine(grid_size)
+        self._require_spline("refine").refine(grid_size)
 
     def extra_repr(self) -> str:
         names = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
@@ -169,7 +193,12 @@ class KANConv(nn.Module):
 
 
 class KANConv1d(KANConv):
-    """A KAN convolution over ([batch,] channels, length), with `KANConv2d`'s arguments."""
+    """A KAN convolution over ([batch,] channels, length), with `KANConv2d`'s arguments.
+
+    Examples:
+        >>> kanops.KANConv1d(2, 4, 3)(torch.randn(5, 2, 16)).shape
+        torch.Size([5, 4, 14])
+    """
 
     DIMENSIONS = 1
 
@@ -195,12 +224,22 @@ class KANConv2d(KANConv):
         dtype: Of the parameters.
         basis: "spline", "taylor", "cheby", "jacobi", "fourier", "rbf" or "wavelet".
         **options: For that basis's layer, such as `grid_size` or `degree`.
+
+    Examples:
+        >>> conv = kanops.KANConv2d(3, 8, 3, padding=1, basis="cheby", degree=3)
+        >>> conv(torch.randn(2, 3, 16, 16)).shape
+        torch.Size([2, 8, 16, 16])
     """
 
     DIMENSIONS = 2
 
 
 class KANConv3d(KANConv):
-    """A KAN convolution over ([batch,] channels, depth, height, width), like `KANConv2d`."""
+    """A KAN convolution over ([batch,] channels, depth, height, width), like `KANConv2d`.
+
+    Examples:
+        >>> kanops.KANConv3d(1, 2, 2, stride=2)(torch.randn(1, 1, 4, 4, 4)).shape
+        torch.Size([1, 2, 2, 2, 2])
+    """
 
     DIMENSIONS = 3

@@ -7,9 +7,15 @@ from typing import Any, ClassVar, SupportsIndex
 import torch
 from torch import Tensor
 
-from kanops.edges import Edges, Kind
-from kanops.nn.base import Device, EdgeLayer, whole_number
-from kanops.torch_private import members
+from kanops.arguments import check_integer
+from kanops.bases import FOURIER
+from kanops.edges import Edges
+from kanops.nn.base import Device, EdgeLayer
+from kanops.torch_private import get_tensors
+
+# At the start, a term's size falls as this power of its frequency, so that stacks stay smooth.
+_FREQUENCY_DECAY = 3
+_INITIAL_GAIN = 0.8  # The output starts a little smaller than the input.
 
 
 class FourierKANLinear(EdgeLayer):
@@ -25,6 +31,11 @@ class FourierKANLinear(EdgeLayer):
         groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
         device: Of the parameters.
         dtype: Of the parameters.
+
+    Examples:
+        >>> layer = kanops.FourierKANLinear(4, 2, frequencies=(0.5, 1, 2))
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
@@ -44,27 +55,27 @@ class FourierKANLinear(EdgeLayer):
     ) -> None:
         super().__init__(in_features, out_features, bias, groups, device, dtype)
         if isinstance(frequencies, SupportsIndex) and not getattr(frequencies, "ndim", 0):
-            frequencies = range(1, whole_number("frequencies", frequencies) + 1)
+            frequencies = range(1, check_integer("frequencies", frequencies) + 1)
         self._initial = [float(f) for f in frequencies]  # type: ignore[union-attr]
         if not self._initial or not all(map(math.isfinite, self._initial)):
             raise ValueError(f"frequencies must be one or more finite numbers, got {frequencies}")
-        self.weight = self._parameter(len(self._initial), 2, device=device, dtype=dtype)
+        self.weight = self._new_parameter(len(self._initial), 2, device=device, dtype=dtype)
         self.register_buffer("frequencies", self.weight.new_empty(len(self._initial)))
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Unit variance in all, mostly on the low frequencies so that stacks stay smooth."""
+        """Draws weights that give about unit variance, mostly on the low frequencies."""
         frequencies = torch.tensor(self._initial, dtype=torch.float64, device="cpu")
         self.frequencies.copy_(frequencies)
-        share = frequencies.abs().clamp(min=1) ** -3
-        spread = 0.8 * share / (share.norm() * math.sqrt(self.in_features))
+        share = frequencies.abs().clamp(min=1) ** -_FREQUENCY_DECAY
+        spread = _INITIAL_GAIN * share / (share.norm() * math.sqrt(self.in_features))
         self.weight.normal_().mul_(spread.unsqueeze(-1).to(self.weight))
         self._reset_bias()
 
     def _all_edges(self) -> Edges:
-        weight, bias, table = members(self, ("weight", "bias", "frequencies"))
-        return Edges(Kind.FOURIER, 0, weight.flatten(-2), bias=bias, table=table)
+        weight, bias, table = get_tensors(self, ("weight", "bias", "frequencies"))
+        return Edges(FOURIER, 0, weight.flatten(-2), bias=bias, table=table)
 
     def _settings(self) -> dict[str, Any]:
         return {"frequencies": len(self._initial)}

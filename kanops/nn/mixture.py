@@ -1,37 +1,27 @@
 """A sparse mixture of KAN experts."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from kanops.arguments import check_integer
 from kanops.backends.checks import check_input, result_dtype
-from kanops.edges import Edges, Kind, Routing
-from kanops.nn.base import Device, EdgeLayer, whole_number
-from kanops.nn.fourier import FourierKANLinear
-from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
-from kanops.nn.rbf import RBFKANLinear
-from kanops.nn.spline import KANLinear
-from kanops.nn.wavelet import WaveletKANLinear
+from kanops.edges import Routing
+from kanops.nn.base import Device
+from kanops.nn.registry import KAN_LAYERS, fusable_edges
 from kanops.ops.layer import dispatch
-from kanops.ops.modes import is_plain
+from kanops.ops.modes import is_eager
 from kanops.ops.route import route
-from kanops.reference.route import gated
-from kanops.torch_private import has_hooks, is_batch_norm, is_exporting
+from kanops.reference.route import gated_expert
+from kanops.torch_private import is_batch_norm, is_exporting
 
-LAYERS: dict[str, Callable[..., nn.Module]] = {
-    "spline": KANLinear,
-    "taylor": TaylorKANLinear,
-    "cheby": ChebyKANLinear,
-    "jacobi": JacobiKANLinear,
-    "fourier": FourierKANLinear,
-    "rbf": RBFKANLinear,
-    "wavelet": WaveletKANLinear,
-    "linear": nn.Linear,
-}
+_EXPERTS = KAN_LAYERS | {"linear": nn.Linear}
+_GATE_SPREAD = 0.5  # Logits start at this size, so that no expert is shut out from the first step.
+_LEAST_LOAD = 1e-10  # It keeps the balance loss of an empty batch finite.
 
 
 class MixtureOfKAN(nn.Module):
@@ -51,6 +41,11 @@ class MixtureOfKAN(nn.Module):
         bias: Whether the named experts have one.
         device: Of the parameters.
         dtype: Of the parameters.
+
+    Examples:
+        >>> mixture = kanops.MixtureOfKAN(4, 2, ("spline", "cheby", "linear"), top_k=2)
+        >>> (mixture.gates(torch.randn(3, 4)) > 0).sum(-1)
+        tensor([2, 2, 2])
     """
 
     def __init__(
@@ -66,28 +61,28 @@ class MixtureOfKAN(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.in_features = whole_number("in_features", in_features)
-        self.out_features = whole_number("out_features", out_features)
+        self.in_features = check_integer("in_features", in_features)
+        self.out_features = check_integer("out_features", out_features)
         if isinstance(experts, str) or not len(experts):
             raise ValueError(
                 f"experts must be a list such as ['spline', 'taylor'], got {experts!r}"
             )
-        self.top_k = whole_number("top_k", top_k, 1, len(experts))
+        self.top_k = check_integer("top_k", top_k, 1, len(experts))
         place: dict[str, Any] = {"device": device, "dtype": dtype}
-        self.experts = nn.ModuleList(self._expert(e, bias=bias, **place) for e in experts)
+        self.experts = nn.ModuleList(self._build_expert(e, bias=bias, **place) for e in experts)
         self.gate_weight = nn.Parameter(torch.empty(len(experts), in_features, **place))
         self.noise_weight = nn.Parameter(torch.empty_like(self.gate_weight)) if noisy else None
         self._last_routing: Routing | None = None
         self.reset_parameters()
 
-    def _expert(self, expert: str | nn.Module, **options: Any) -> nn.Module:
+    def _build_expert(self, expert: str | nn.Module, **options: Any) -> nn.Module:
         sizes = (self.in_features, self.out_features)
         if not isinstance(expert, nn.Module):
-            if expert not in LAYERS:
+            if expert not in _EXPERTS:
                 raise ValueError(
-                    f"an expert is a module or one of {', '.join(LAYERS)}; got {expert!r}"
+                    f"an expert is a module or one of {', '.join(_EXPERTS)}; got {expert!r}"
                 )
-            return LAYERS[expert](*sizes, **options)
+            return _EXPERTS[expert](*sizes, **options)
         theirs = getattr(expert, "in_features", sizes[0]), getattr(expert, "out_features", sizes[1])
         if theirs != sizes or getattr(expert, "groups", None):
             raise ValueError(f"experts must map {sizes[0]} to {sizes[1]} without groups: {expert}")
@@ -95,7 +90,7 @@ class MixtureOfKAN(nn.Module):
 
     def reset_parameters(self) -> None:
         """Resets the gate. As everywhere in torch, child modules reset themselves."""
-        nn.init.normal_(self.gate_weight, std=0.5 / math.sqrt(self.in_features))
+        nn.init.normal_(self.gate_weight, std=_GATE_SPREAD / math.sqrt(self.in_features))
         if self.noise_weight is not None:
             nn.init.zeros_(self.noise_weight)
 
@@ -106,45 +101,46 @@ class MixtureOfKAN(nn.Module):
             logits = torch.addcmul(logits, torch.randn_like(logits), spread)
         return route(logits, self.top_k)
 
-    def _rows(self, x: Tensor) -> tuple[Tensor, torch.dtype]:
+    def _flatten_rows(self, x: Tensor) -> tuple[Tensor, torch.dtype]:
+        """Returns x as (rows, in_features), and the dtype of the result."""
         check_input(x, self.gate_weight, (self.in_features,))
         return x.reshape(-1, self.in_features), result_dtype(x, self.gate_weight)
 
     def gates(self, x: Tensor) -> Tensor:
-        """Each expert's weight for each row, (..., experts): zero where it is not chosen."""
-        weights = _by_expert(self._route(self._rows(x)[0]))
-        return weights.view(*x.shape[:-1], len(self.experts))
+        """Returns each expert's weight for each row, (..., experts). It is zero if not chosen."""
+        rows, _ = self._flatten_rows(x)
+        return _gates_by_expert(self._route(rows)).view(*x.shape[:-1], len(self.experts))
 
     def forward(self, x: Tensor) -> Tensor:
-        rows, dtype = self._rows(x)
+        rows, dtype = self._flatten_rows(x)
         routing = self._route(rows)
         if not is_exporting():
             self._last_routing = routing
-        fused, parts = {}, []
+        fused = {}
+        parts = []
         for index, expert in enumerate(self.experts):
             edges = fusable_edges(expert)
             if edges is None:
-                parts.append(self._run_apart(rows, expert, index, routing).to(dtype))
+                parts.append(self._call_expert(rows, expert, index, routing).to(dtype))
             else:
                 fused[index] = edges
         if fused:
             parts.append(dispatch(rows, fused, routing, dtype))
         return sum(parts[1:], start=parts[0]).view(*x.shape[:-1], self.out_features)
 
-    def _run_apart(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
-        """An expert that is more than one kernel, called as a module."""
-        batch_norm = any(is_batch_norm(m) for m in expert.modules())
-        if batch_norm or self.top_k == len(self.experts):  # statistics need the whole batch
-            return torch.where(routing.chosen == index, routing.gates, 0).sum(-1, True) * expert(
-                rows
-            )
+    def _call_expert(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
+        """Calls, as a module, an expert that is more than one kernel. Returns its gated part."""
+        needs_whole_batch = any(is_batch_norm(m) for m in expert.modules())
+        if needs_whole_batch or self.top_k == len(self.experts):
+            gate = torch.where(routing.chosen == index, routing.gates, 0).sum(-1, keepdim=True)
+            return gate * expert(rows)
         # Picking rows gives a shape that depends on the data: no good for a tracer or a GPU stream.
-        if not rows.is_cpu or not is_plain(rows):
-            return gated(rows, expert, index, routing)
+        if not rows.is_cpu or not is_eager(rows):
+            return gated_expert(rows, expert, index, routing)
         pairs = routing.pairs[routing.bounds[index] : routing.bounds[index + 1]]
-        mine = pairs // self.top_k
-        part = routing.gates.flatten()[pairs].unsqueeze(1) * expert(rows[mine])
-        return part.new_zeros(len(rows), self.out_features).index_copy(0, mine, part)
+        own_rows = pairs // self.top_k
+        part = routing.gates.flatten()[pairs].unsqueeze(1) * expert(rows[own_rows])
+        return part.new_zeros(len(rows), self.out_features).index_copy(0, own_rows, part)
 
     def __getstate__(self) -> dict[str, Any]:
         # The routing belongs to an autograd graph, which can be neither copied nor pickled.
@@ -156,22 +152,7 @@ class MixtureOfKAN(nn.Module):
         )
 
 
-def fusable_edges(expert: nn.Module) -> Edges | None:
-    if has_hooks(expert):
-        return None
-    if type(expert) is nn.Linear:
-        weight = expert.weight
-        times_x = torch.eye(1, 3, dtype=weight.dtype, device=weight.device)
-        return Edges(Kind.POLYNOMIAL, 0, weight.unsqueeze(-1), bias=expert.bias, table=times_x)
-    # A user's subclass may have its own forward.
-    ours = isinstance(expert, EdgeLayer) and type(expert).forward in _PLAIN_FORWARDS
-    return expert._edges() if ours and expert._is_one_kernel() else None  # type: ignore[operator]
-
-
-_PLAIN_FORWARDS = tuple(c.forward for c in (EdgeLayer, KANLinear, RBFKANLinear, WaveletKANLinear))
-
-
-def _by_expert(routing: Routing) -> Tensor:
+def _gates_by_expert(routing: Routing) -> Tensor:
     zeros = routing.gates.new_zeros(routing.gates.shape[0], routing.bounds.shape[0] - 1)
     return zeros.scatter(1, routing.chosen, routing.gates)
 
@@ -184,11 +165,16 @@ def balance_loss(model: nn.Module) -> Tensor:
 
     Args:
         model: Any module. The result is a scalar.
+
+    Examples:
+        >>> model = kanops.MixtureOfKAN(4, 2)
+        >>> loss = model(torch.randn(8, 4)).square().mean() + 0.01 * kanops.balance_loss(model)
+        >>> loss.backward()
     """
     total = None
     for module in model.modules():
         if isinstance(module, MixtureOfKAN) and module._last_routing is not None:
-            loads = _by_expert(module._last_routing).sum(0)
-            loss = loads.var(correction=0) / (loads.mean().square() + 1e-10)
+            loads = _gates_by_expert(module._last_routing).sum(0)
+            loss = loads.var(correction=0) / (loads.mean().square() + _LEAST_LOAD)
             total = loss if total is None else total + loss
     return torch.zeros(()) if total is None else total

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from kanops.arguments import check_integer
 from kanops.backends.checks import check_input
-from kanops.nn.base import whole_number
 from kanops.nn.products import Products
 from kanops.nn.spline import KANLinear
-from kanops.torch_private import buffer
+from kanops.torch_private import get_buffer
 
 Width = int | Sequence[int]
 _SCALINGS = ("input_scaling", "output_scaling")
@@ -23,14 +23,14 @@ class SplineStack(nn.Module):
     def _stages(self) -> Iterable[nn.Module]:
         raise NotImplementedError
 
-    def _standardised(self, x: Tensor) -> Tensor:
+    def _standardize(self, x: Tensor) -> Tensor:
         return x
 
     def _splines(self) -> list[KANLinear]:
         return [layer for layer in self._stages() if isinstance(layer, KANLinear)]
 
     def __getattr__(self, name: str) -> Any:
-        # Not properties, since a user's subclass may assign these.
+        # These are not properties, since a user's subclass may assign these.
         if name in ("grid_size", "spline_order") and self._splines():
             return getattr(self._splines()[0], name)
         return super().__getattr__(name)
@@ -43,7 +43,7 @@ class SplineStack(nn.Module):
             x: (..., inputs) samples.
             margin: How far the outer knots lie beyond the samples.
         """
-        x = self._standardised(x)
+        x = self._standardize(x)
         for layer in self._stages():
             if isinstance(layer, KANLinear):
                 layer.update_grid(x, margin)
@@ -61,17 +61,20 @@ class SplineStack(nn.Module):
     def regularization_loss(
         self, regularize_activation: float = 1.0, regularize_entropy: float = 1.0
     ) -> Tensor:
-        """The sum of the layers' `regularization_loss`."""
+        """Returns the sum of the layers' `regularization_loss`."""
         weights = (regularize_activation, regularize_entropy)
         return torch.stack([layer.regularization_loss(*weights) for layer in self._splines()]).sum()
 
 
-def _arities(width: Width, arity: int) -> list[int]:
+def _node_arities(width: Width, arity: int) -> list[int]:
+    """Returns the number of factors in each node of a layer. A plain sum has one."""
     if not isinstance(width, Sequence):
-        return [1] * whole_number("a width", width)
-    if len(width) != 2 or not sum(counts := [whole_number("a count", n, 0) for n in width]):
-        raise ValueError(f"a width is a number or [sums, products], with a node; got {width}")
-    return [1] * counts[0] + [arity] * counts[1]
+        return [1] * check_integer("a width", width)
+    if len(width) == 2:
+        sums, products = (check_integer("a count", count, least=0) for count in width)
+        if sums or products:
+            return [1] * sums + [arity] * products
+    raise ValueError(f"a width is a number or [sums, products], with a node; got {width}")
 
 
 class KAN(SplineStack):
@@ -89,6 +92,12 @@ class KAN(SplineStack):
         grid_range: Where the starting grid lies.
         mult_arity: The factors of each product.
         **options: `bias`, `groups`, `device` and `dtype`, for each layer.
+
+    Examples:
+        >>> model = kanops.KAN([2, 5, 1], grid_size=3)
+        >>> model.refine(6)
+        >>> model.grid_size, model(torch.randn(8, 2)).shape
+        (6, torch.Size([8, 1]))
     """
 
     # (2, width) means and spreads, which `kanops.fit` sets for data that are far from unit size.
@@ -115,7 +124,8 @@ class KAN(SplineStack):
             raise ValueError(
                 f"layers_hidden needs an input and an output width, got {layers_hidden}"
             )
-        nodes = [_arities(w, whole_number("mult_arity", mult_arity, 2)) for w in layers_hidden]
+        arity = check_integer("mult_arity", mult_arity, least=2)
+        nodes = [_node_arities(width, arity) for width in layers_hidden]
         if max(nodes[0]) > 1:
             raise ValueError(f"the inputs cannot be products, got {layers_hidden[0]}")
         options |= {
@@ -135,33 +145,34 @@ class KAN(SplineStack):
     def _stages(self) -> Iterable[nn.Module]:
         return self.layers
 
-    def _standardised(self, x: Tensor) -> Tensor:
-        if (scaling := buffer(self, "input_scaling")) is None:
+    def _standardize(self, x: Tensor) -> Tensor:
+        if (scaling := get_buffer(self, "input_scaling")) is None:
             return x
         check_input(x, scaling, tuple(scaling.shape[1:]))
-        return (x - scaling[0]) / scaling[1]
+        mean, spread = scaling[0], scaling[1]
+        return (x - mean) / spread
 
     def forward(self, x: Tensor, update_grid: bool = False) -> Tensor:
         if update_grid:
             self.update_grid(x)
-        x = self._standardised(x)
+        x = self._standardize(x)
         for layer in self.layers:
             x = layer(x)
-        scaling = buffer(self, "output_scaling")
-        return x if scaling is None else x * scaling[1] + scaling[0]
+        scaling = get_buffer(self, "output_scaling")
+        if scaling is None:
+            return x
+        mean, spread = scaling[0], scaling[1]
+        return x * spread + mean
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in _SCALINGS:  # an older pickle lacks them
-            self.register_buffer(name, buffer(self, name))
+        for name in _SCALINGS:  # An older pickle lacks them.
+            self.register_buffer(name, get_buffer(self, name))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if any(key.startswith(prefix + "layers.") for key in state_dict):
             for name in _SCALINGS:
                 saved = state_dict.get(prefix + name)
-                setattr(
-                    self,
-                    name,
-                    saved if saved is None else next(self.parameters()).new_empty(saved.shape),
-                )
+                room = None if saved is None else next(self.parameters()).new_empty(saved.shape)
+                setattr(self, name, room)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -7,10 +7,18 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from kanops.edges import Edges, Kind
-from kanops.nn.base import Device, EdgeLayer, normal_quantiles, whole_number
+from kanops.arguments import check_integer
+from kanops.bases import POLYNOMIAL
+from kanops.edges import Edges
+from kanops.nn.base import Device, EdgeLayer, normal_quantiles
+from kanops.precision import accumulation_dtype
 from kanops.reference import polynomial as reference
-from kanops.torch_private import members
+from kanops.torch_private import get_tensors
+
+# At the start, a term's size falls as a power of its degree: high degrees blow up when stacked.
+_SQUASHED_DECAY = 3.0
+_UNSQUASHED_DECAY = 5.0
+_INITIAL_GAIN = 0.8  # The output starts a little smaller than the input.
 
 
 class PolynomialLayer(EdgeLayer):
@@ -33,25 +41,23 @@ class PolynomialLayer(EdgeLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, groups, device, dtype)
-        self.degree = whole_number("degree", degree, least=0)
-        self.weight = self._parameter(self.degree + 1, device=device, dtype=dtype)
+        self.degree = check_integer("degree", degree, least=0)
+        self.weight = self._new_parameter(self.degree + 1, device=device, dtype=dtype)
         self.register_buffer("recurrence", None, persistent=False)
         self._write_recurrence()
         self.reset_parameters()
 
-    def _rows(self) -> reference.Recurrence:
+    def _recurrence_rows(self) -> reference.Recurrence:
         raise NotImplementedError
 
     def _table(self, device: Device, dtype: torch.dtype) -> Tensor:
-        return torch.tensor(self._rows()[: self.degree + 1], device=device, dtype=dtype)
+        return torch.tensor(self._recurrence_rows()[: self.degree + 1], device=device, dtype=dtype)
 
     def _write_recurrence(self) -> None:
-        # Written afresh rather than converted: .double() must not inherit float32's rounding,
-        # and to_empty() must not lose it.
+        # It is written afresh rather than converted: .double() must not inherit float32's
+        # rounding, and to_empty() must not lose it.
         weight = self.weight
-        self.recurrence = self._table(
-            weight.device, torch.promote_types(weight.dtype, torch.float32)
-        )
+        self.recurrence = self._table(weight.device, accumulation_dtype(weight.dtype))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -64,18 +70,19 @@ class PolynomialLayer(EdgeLayer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Close to a linear map that keeps the variance: high degrees blow up when stacked."""
+        """Draws weights close to a linear map that keeps the variance."""
         table = self._table("cpu", torch.float64)
         size = reference.polynomial_basis(normal_quantiles(), table, self.SQUASH).square().mean(0)
         degrees = torch.arange(self.degree + 1, device="cpu").double()
-        share = torch.where(degrees > 0, degrees ** (-3.0 if self.SQUASH else -5.0), 0)
-        spread = 0.8 * share / (size.sqrt() * math.sqrt(self.in_features))
+        decay = _SQUASHED_DECAY if self.SQUASH else _UNSQUASHED_DECAY
+        share = torch.where(degrees > 0, degrees**-decay, 0)
+        spread = _INITIAL_GAIN * share / (size.sqrt() * math.sqrt(self.in_features))
         self.weight.normal_().mul_(spread.to(self.weight))
         self._reset_bias()
 
     def _all_edges(self) -> Edges:
-        weight, bias, table = members(self, ("weight", "bias", "recurrence"))
-        return Edges(Kind.POLYNOMIAL, int(self.SQUASH), weight, bias=bias, table=table)
+        weight, bias, table = get_tensors(self, ("weight", "bias", "recurrence"))
+        return Edges(POLYNOMIAL, int(self.SQUASH), weight, bias=bias, table=table)
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.degree}
@@ -89,6 +96,11 @@ class TaylorKANLinear(PolynomialLayer):
         out_features: The last size of the output, (..., out_features).
         degree: The highest n.
         **options: `bias`, `groups`, `device` and `dtype`, as in `ChebyKANLinear`.
+
+    Examples:
+        >>> layer = kanops.TaylorKANLinear(4, 2, degree=3)
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
     """
 
     SQUASH = False
@@ -98,7 +110,7 @@ class TaylorKANLinear(PolynomialLayer):
     ) -> None:
         super().__init__(in_features, out_features, degree, **options)
 
-    def _rows(self) -> reference.Recurrence:
+    def _recurrence_rows(self) -> reference.Recurrence:
         return reference.taylor_recurrence(self.degree)
 
 
@@ -113,9 +125,14 @@ class ChebyKANLinear(PolynomialLayer):
         groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
         device: Of the parameters.
         dtype: Of the parameters.
+
+    Examples:
+        >>> layer = kanops.ChebyKANLinear(4, 2, degree=3)
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
     """
 
-    def _rows(self) -> reference.Recurrence:
+    def _recurrence_rows(self) -> reference.Recurrence:
         return reference.chebyshev_recurrence(self.degree)
 
 
@@ -129,6 +146,11 @@ class JacobiKANLinear(PolynomialLayer):
         a: Above -1.
         b: Above -1.
         **options: `bias`, `groups`, `device` and `dtype`, as in `ChebyKANLinear`.
+
+    Examples:
+        >>> layer = kanops.JacobiKANLinear(4, 2, a=0, b=0)
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
     """
 
     def __init__(
@@ -145,7 +167,7 @@ class JacobiKANLinear(PolynomialLayer):
         self.a, self.b = float(a), float(b)
         super().__init__(in_features, out_features, degree, **options)
 
-    def _rows(self) -> reference.Recurrence:
+    def _recurrence_rows(self) -> reference.Recurrence:
         return reference.jacobi_recurrence(self.degree, self.a, self.b)
 
     def _settings(self) -> dict[str, Any]:

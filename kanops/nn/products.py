@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kanops.nn.base import Device, replace_tensor
+from kanops.nn.base import Device
+from kanops.nn.stale_optimizers import replace_tensor
 
 
 class Products(nn.Module):
@@ -19,7 +20,7 @@ class Products(nn.Module):
         super().__init__()
         self._arities = list(arities)
         self.register_buffer("arities", torch.tensor(self._arities, device=device))
-        self.register_parameter("bias", None)  # a pykan network has one
+        self.register_parameter("bias", None)  # A converted pykan network has one.
 
     def forward(self, x: Tensor) -> Tensor:
         nodes = []
@@ -35,7 +36,7 @@ class Products(nn.Module):
         self.arities.copy_(torch.tensor(self._arities))
 
     def owners(self) -> Tensor:
-        """The node of each input."""
+        """Returns the node of each input."""
         return torch.repeat_interleave(self.arities)
 
     def keep_nodes(self, kept: Tensor) -> None:
@@ -45,7 +46,7 @@ class Products(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (saved := state_dict.get(prefix + "arities")) is not None:
-            if len(saved) != len(self._arities):  # it, or this, was pruned
+            if len(saved) != len(self._arities):  # One of the two was pruned.
                 self.keep_nodes(self.arities.new_zeros(len(saved)))
             self._arities = saved.tolist()
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -9,12 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from kanops.arguments import check_integer, check_interval
 from kanops.backends.checks import check_input, result_dtype
-from kanops.edges import Edges, Kind
-from kanops.nn.base import Device, EdgeLayer, interval, whole_number
+from kanops.bases import RBF
+from kanops.edges import Edges
+from kanops.nn.base import Device, EdgeLayer
 from kanops.ops.layer import layer
 from kanops.reference.layer import edge_values, linear
-from kanops.torch_private import members
+from kanops.torch_private import get_tensors
+
+_INITIAL_NOISE = 0.1  # The bumps start small beside the linear map.
 
 
 class RBFKANLinear(EdgeLayer):
@@ -35,6 +39,11 @@ class RBFKANLinear(EdgeLayer):
         groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
         device: Of the parameters.
         dtype: Of the parameters.
+
+    Examples:
+        >>> layer = kanops.RBFKANLinear(4, 2, centres=6, layer_norm=True)
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "base_weight": "oi"}
@@ -58,8 +67,9 @@ class RBFKANLinear(EdgeLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, groups, device, dtype)
-        self.centres = whole_number("centres", centres, least=2)
-        low, high = self.grid_range = interval("grid_range", grid_range)
+        self.centres = check_integer("centres", centres, least=2)
+        self.grid_range = check_interval("grid_range", grid_range)
+        low, high = self.grid_range
         self.width = (high - low) / (self.centres - 1) if width is None else float(width)
         if not 0 < self.width < math.inf:
             raise ValueError(f"width must be positive and finite, got {width}")
@@ -70,8 +80,8 @@ class RBFKANLinear(EdgeLayer):
             if not base:
                 raise ValueError(erased)
             warnings.warn(erased, stacklevel=2)
-        self.weight = self._parameter(self.centres, device=device, dtype=dtype)
-        base_weight = self._parameter(device=device, dtype=dtype) if base else None
+        self.weight = self._new_parameter(self.centres, device=device, dtype=dtype)
+        base_weight = self._new_parameter(device=device, dtype=dtype) if base else None
         self.register_parameter("base_weight", base_weight)
         self.register_buffer("grid", self.weight.new_empty(self.centres, 2))
         self.norm = nn.LayerNorm(in_features, device=device, dtype=dtype) if layer_norm else None
@@ -79,12 +89,12 @@ class RBFKANLinear(EdgeLayer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Near a linear map: through the base branch if there is one, else through the bumps."""
+        """Draws a nearly linear map: in the base branch if there is one, else in the bumps."""
         centres = torch.linspace(*self.grid_range, self.centres, dtype=torch.float64, device="cpu")
         self.grid[:, 0].copy_(centres)
         self.grid[:, 1] = 1 / self.width
         per_input = 1 / math.sqrt(self.in_features)
-        self.weight.normal_(std=0.1 * per_input)
+        self.weight.normal_(std=_INITIAL_NOISE * per_input)
         if self.base_weight is None:
             ramp = torch.linspace(-1, 1, self.centres).to(self.weight)
             self.weight.add_(torch.randn_like(self.weight[..., :1]) * ramp * per_input)
@@ -98,16 +108,16 @@ class RBFKANLinear(EdgeLayer):
         return self.norm is None
 
     def _all_edges(self) -> Edges:
-        weight, base, bias, grid = members(self, ("weight", "base_weight", "bias", "grid"))
-        return Edges(Kind.RBF, 0, weight, base=base, bias=bias, table=grid)
+        weight, base, bias, grid = get_tensors(self, ("weight", "base_weight", "bias", "grid"))
+        return Edges(RBF, 0, weight, base=base, bias=bias, table=grid)
 
     def forward(self, x: Tensor, use_layernorm: bool = True) -> Tensor:
         edges = self._edges()
         if self.norm is None or not use_layernorm:
             return layer(x, edges)
         check_input(x, self.weight, self.input_shape)
-        result_dtype(x, self.weight)  # for its errors, which are clearer than the norm's
-        y = layer(self.norm(x.to(self.weight.dtype)), edges.replaced(base=None))
+        result_dtype(x, self.weight)  # Its errors are clearer than the norm's.
+        y = layer(self.norm(x.to(self.weight.dtype)), edges.replace(base=None))
         return y if edges.base is None else y + linear(functional.silu(x), edges.base)
 
     def _require_curves(self) -> None:
@@ -121,10 +131,10 @@ class RBFKANLinear(EdgeLayer):
         edges = self._edges()
         if self.norm is None:
             return edge_values(x, edges)
-        values = edge_values(self.norm(x), edges.replaced(base=None))
-        return (
-            values if edges.base is None else values + edges.base * functional.silu(x).unsqueeze(-2)
-        )
+        values = edge_values(self.norm(x), edges.replace(base=None))
+        if edges.base is not None:
+            values = values + edges.base * functional.silu(x).unsqueeze(-2)
+        return values
 
     def _settings(self) -> dict[str, Any]:
         return {"centres": self.centres, "grid_range": self.grid_range}

@@ -7,15 +7,21 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from kanops.arguments import check_integer, check_interval
 from kanops.backends.checks import check_input
-from kanops.edges import MAX_SPLINE_ORDER, Edges, Kind
+from kanops.bases import MAX_SPLINE_ORDER, SPLINE
+from kanops.edges import Edges
+from kanops.linalg import solve_gram
 from kanops.nn import knots
-from kanops.nn.base import Device, EdgeLayer, interval, replace_tensor, whole_number
+from kanops.nn.base import Device, EdgeLayer
+from kanops.nn.stale_optimizers import replace_tensor
 from kanops.ops.layer import layer
 from kanops.reference.layer import linear, scaled_weight
 from kanops.reference.spline import spline_basis
-from kanops.solving import solve_gram
-from kanops.torch_private import child, members
+from kanops.torch_private import get_child, get_tensors
+
+# For each sample. Where the samples leave coefficients open, it picks those of least norm.
+_RIDGE = 1e-12
 
 
 class KANLinear(EdgeLayer):
@@ -41,6 +47,14 @@ class KANLinear(EdgeLayer):
         groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
         device: Of the parameters.
         dtype: Of the parameters.
+
+    Examples:
+        >>> layer, x = kanops.KANLinear(4, 2, grid_size=8), torch.randn(100, 4)
+        >>> layer(x).shape
+        torch.Size([100, 2])
+        >>> layer.update_grid(x)
+        >>> layer.fraction_outside_grid(x)
+        0.0
     """
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {
@@ -73,29 +87,32 @@ class KANLinear(EdgeLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, groups, device, dtype)
-        self.grid_size = whole_number("grid_size", grid_size)
-        self.spline_order = whole_number("spline_order", spline_order, 1, MAX_SPLINE_ORDER)
+        self.grid_size = check_integer("grid_size", grid_size)
+        self.spline_order = check_integer("spline_order", spline_order, 1, MAX_SPLINE_ORDER)
         if not 0 <= grid_eps <= 1:
             raise ValueError(f"grid_eps must be from 0 to 1, got {grid_eps}")
         if isinstance(base_activation, nn.Module):
             raise TypeError("base_activation must be a class such as nn.SiLU, not an instance")
-        self.scale_noise, self.scale_base, self.scale_spline = scale_noise, scale_base, scale_spline
+        self.scale_noise = scale_noise
+        self.scale_base = scale_base
+        self.scale_spline = scale_spline
         self.enable_standalone_scale_spline = enable_standalone_scale_spline
         self.base_activation = base_activation()
-        self.grid_eps, self.grid_range = grid_eps, interval("grid_range", grid_range)
+        self.grid_eps = grid_eps
+        self.grid_range = check_interval("grid_range", grid_range)
 
         bases = self.grid_size + self.spline_order
-        self.base_weight = self._parameter(device=device, dtype=dtype)
-        self.spline_weight = self._parameter(bases, device=device, dtype=dtype)
-        scaler = self._parameter(device=device, dtype=dtype)
+        self.base_weight = self._new_parameter(device=device, dtype=dtype)
+        self.spline_weight = self._new_parameter(bases, device=device, dtype=dtype)
+        scaler = self._new_parameter(device=device, dtype=dtype)
         self.register_parameter("spline_scaler", scaler if enable_standalone_scale_spline else None)
         self.register_buffer("grid", scaler.new_empty(*self.input_shape, bases + spline_order + 1))
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """An even grid, a base branch that keeps the variance, and splines near zero."""
-        self.grid.copy_(knots.even(*self.grid_range, self.grid_size, self.spline_order))
+        """Sets an even grid, a base branch that keeps the variance, and splines near zero."""
+        self.grid.copy_(knots.even_knots(*self.grid_range, self.grid_size, self.spline_order))
         per_input = 1 / math.sqrt(self.in_features)
         bound = self.scale_base * math.sqrt(6) * per_input
         self.base_weight.uniform_(-1, 1).mul_(bound)
@@ -107,14 +124,14 @@ class KANLinear(EdgeLayer):
         self._reset_bias()
 
     def _is_one_kernel(self) -> bool:
-        return type(child(self, "base_activation")) is nn.SiLU
+        return type(get_child(self, "base_activation")) is nn.SiLU
 
     def _all_edges(self) -> Edges:
-        weight, scaler, base, bias, grid = members(
+        weight, scaler, base, bias, grid = get_tensors(
             self, ("spline_weight", "spline_scaler", "base_weight", "bias", "grid")
         )
         base = base if self._is_one_kernel() else None
-        return Edges(Kind.SPLINE, self.spline_order, weight, scaler, None, base, bias, grid)
+        return Edges(SPLINE, self.spline_order, weight, scaler, None, base, bias, grid)
 
     def _activate(self, x: Tensor) -> Tensor:
         # The kernel has saved x, which an in-place activation would overwrite.
@@ -126,15 +143,15 @@ class KANLinear(EdgeLayer):
         y = layer(x, edges)
         if edges.base is not None:
             return y
-        return y + linear(self._activate(x), self._masked(self.base_weight))
+        return y + linear(self._activate(x), self._apply_mask(self.base_weight))
 
     def _edge_values(self, x: Tensor) -> Tensor:
         values = super()._edge_values(x)
         if self._is_one_kernel():
             return values
-        return values + self._masked(self.base_weight) * self._activate(x).unsqueeze(-2)
+        return values + self._apply_mask(self.base_weight) * self._activate(x).unsqueeze(-2)
 
-    def _samples(self, x: Tensor) -> Tensor:
+    def _flatten_samples(self, x: Tensor) -> Tensor:
         check_input(x, self.grid, self.input_shape)
         if not x.numel():
             raise ValueError("x holds no samples")
@@ -148,15 +165,15 @@ class KANLinear(EdgeLayer):
         describe the old bases for a few steps. An input that is constant in x keeps its knots.
         """
         self._require_stored("update_grid", "spline_weight", "grid")
-        samples = knots.exactly(self._samples(x))
+        samples = knots.to_float64_device(self._flatten_samples(x))
         if not samples.isfinite().all():
             raise ValueError("update_grid needs finite samples, but x holds NaN or infinity")
         if not 0 <= margin < math.inf:
             raise ValueError(f"margin must be a finite number from 0, got {margin}")
-        old = knots.exactly(self.grid.flatten(0, -2))
-        new = knots.following(samples, old, self.spline_order, self.grid_eps, margin)
-        weight = self._refitted(new, samples)
-        # Unseen by autograd: a pending backward pass then differentiates the refitted layer.
+        old = self._knots_by_input()
+        new = knots.quantile_knots(samples, old, self.spline_order, self.grid_eps, margin)
+        weight = self._refit_weight(new, samples)
+        # Autograd does not see this, so a pending backward pass differentiates the refitted layer.
         self.spline_weight.data.copy_(weight)
         self.grid.data.copy_(new.view_as(self.grid))
 
@@ -167,14 +184,17 @@ class KANLinear(EdgeLayer):
         The old knots stay, so the function is the same everywhere. (With fewer intervals it is the
         least-squares fit.) `spline_weight` becomes a new parameter: make a new optimiser.
         """
-        grid_size = whole_number("grid_size", grid_size)
+        grid_size = check_integer("grid_size", grid_size)
         self._require_stored("refine", "spline_weight", "grid")
-        new = knots.resized(knots.exactly(self.grid.flatten(0, -2)), self.spline_order, grid_size)
-        self._set_grid(new.view(*self.input_shape, -1).to(self.grid), self._refitted(new, None))
+        new = knots.resize_knots(self._knots_by_input(), self.spline_order, grid_size)
+        self._set_grid(new.view(*self.input_shape, -1).to(self.grid), self._refit_weight(new, None))
 
-    def _refitted(self, new: Tensor, samples: Tensor | None) -> Tensor:
-        by_input = knots.exactly(self.spline_weight.transpose(-2, -3))
-        old = knots.exactly(self.grid.flatten(0, -2))
+    def _knots_by_input(self) -> Tensor:
+        return knots.to_float64_device(self.grid.flatten(0, -2))
+
+    def _refit_weight(self, new: Tensor, samples: Tensor | None) -> Tensor:
+        by_input = knots.to_float64_device(self.spline_weight.transpose(-2, -3))
+        old = self._knots_by_input()
         weight = knots.refit(by_input.flatten(0, -3), old, new, self.spline_order, samples)
         if not (weight.isfinite().all() and new.isfinite().all()):
             raise ValueError(f"the new grid or its weights would not be finite in {new.dtype}")
@@ -185,20 +205,22 @@ class KANLinear(EdgeLayer):
         replace_tensor(self, "spline_weight", weight)
         self.grid_size = weight.shape[-1] - self.spline_order
 
-    def _fit_checkpoint(self, saved: dict[str, Tensor]) -> None:
-        """A refined layer's checkpoint has another grid size: take it."""
-        super()._fit_checkpoint(saved)
+    def _match_checkpoint(self, saved: dict[str, Tensor]) -> None:
+        """Also takes the grid size of a refined layer's checkpoint."""
+        super()._match_checkpoint(saved)
         grid, weight = saved.get("grid"), saved.get("spline_weight")
-        if grid is not None and weight is not None and weight.shape[:-1] == self.edge_shape:
-            bases = weight.shape[-1]
-            if grid.shape[-1] == bases + self.spline_order + 1 != self.grid.shape[-1]:
-                self._set_grid(
-                    self.grid.new_zeros(*self.input_shape, grid.shape[-1]),
-                    self.spline_weight.new_zeros(*self.edge_shape, bases),
-                )
+        if grid is None or weight is None or weight.shape[:-1] != self.edge_shape:
+            return
+        bases, knot_count = weight.shape[-1], grid.shape[-1]
+        has_our_order = knot_count == bases + self.spline_order + 1
+        if has_our_order and knot_count != self.grid.shape[-1]:
+            self._set_grid(
+                self.grid.new_zeros(*self.input_shape, knot_count),
+                self.spline_weight.new_zeros(*self.edge_shape, bases),
+            )
 
     def b_splines(self, x: Tensor) -> Tensor:
-        """Every basis at x, as in efficient-kan: (..., inputs) -> (..., inputs, bases)."""
+        """Evaluates every basis, as in efficient-kan: (..., inputs) -> (..., inputs, bases)."""
         check_input(x, self.grid, self.input_shape)
         return spline_basis(x, self.grid, self.spline_order)
 
@@ -208,24 +230,26 @@ class KANLinear(EdgeLayer):
         return scaled_weight(self._edges())
 
     def curve2coeff(self, x: Tensor, y: Tensor) -> Tensor:
-        """The least-squares coefficients, shaped like `spline_weight`, as in efficient-kan.
+        """Returns least-squares coefficients, shaped like `spline_weight`, as in efficient-kan.
 
         Args:
             x: (samples, in_features) points.
             y: (samples, in_features, out_features) values of each edge's spline there.
         """
-        bases = knots.exactly(self.b_splines(x)).double().movedim(0, -1)
+        bases = knots.to_float64_device(self.b_splines(x)).double().movedim(0, -1)
         if x.dim() != len(self.edge_shape) or y.shape != (*x.shape, self.out_features):
             raise ValueError(
                 f"y must be (samples, ..., {self.out_features}) like x, got {tuple(y.shape)}"
             )
-        gram, right = bases @ bases.mT, bases @ knots.exactly(y).double().movedim(0, -2)
-        ridge = 1e-12 * len(x) * torch.eye(gram.shape[-1], device=gram.device)  # the least norm
+        gram = bases @ bases.mT
+        right = bases @ knots.to_float64_device(y).double().movedim(0, -2)
+        ridge = _RIDGE * len(x) * torch.eye(gram.shape[-1], device=gram.device)
         return solve_gram(gram + ridge, right).movedim(-1, -3).to(y).contiguous()
 
     def fraction_outside_grid(self, x: Tensor) -> float:
-        """The share of the values in x outside their input's grid, where the splines fade out."""
-        samples, grid = self._samples(x), self.grid.flatten(0, -2)
+        """Returns the share of x's values outside their grid, where the splines fade out."""
+        samples = self._flatten_samples(x)
+        grid = self.grid.flatten(0, -2)
         low, high = grid[:, self.spline_order], grid[:, -1 - self.spline_order]
         return 1 - int(((low <= samples) & (samples <= high)).sum()) / samples.numel()
 
@@ -241,7 +265,10 @@ class KANLinear(EdgeLayer):
 
 
 def entropy(sizes: Tensor) -> Tensor:
-    """Of the sizes as shares of their sum. It and its gradient are finite where sizes are zero."""
+    """Returns the entropy of the sizes as shares of their sum.
+
+    It and its gradient are finite where sizes are zero.
+    """
     total = sizes.sum()
     share = sizes / torch.where(total > 0, total, 1)
     return -(share * torch.where(share > 0, share, 1).log()).sum()

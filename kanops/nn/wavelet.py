@@ -6,15 +6,19 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from kanops.edges import WAVELETS, Edges, Kind
+from kanops.arguments import check_choice
+from kanops.bases import WAVELET, WAVELETS
+from kanops.edges import Edges
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
 from kanops.ops.layer import layer
-from kanops.reference.wavelet import MOTHERS
-from kanops.torch_private import members
+from kanops.reference.wavelet import WAVELET_FUNCTIONS
+from kanops.torch_private import get_tensors
 
 # Scales at which a wavelet swings about once over unit inputs. Faster, a stack of them starts as
 # noise; slower, as a constant.
 _INITIAL_SCALE = {"mexican_hat": 1.5, "morlet": 4.0, "dog": 1.5, "meyer": 4.0, "shannon": 0.6}
+# A unit input less a unit translation has about this spread.
+_SHIFTED_SPREAD = 1.4
 
 
 class WaveletKANLinear(EdgeLayer):
@@ -32,6 +36,11 @@ class WaveletKANLinear(EdgeLayer):
         groups: So many independent layers in one, from (..., groups, in) to (..., groups, out).
         device: Of the parameters.
         dtype: Of the parameters.
+
+    Examples:
+        >>> layer = kanops.WaveletKANLinear(4, 2, "morlet")
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
     """
 
     AXES: ClassVar[dict[str, str]] = (
@@ -55,14 +64,13 @@ class WaveletKANLinear(EdgeLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias and not batch_norm, groups, device, dtype)
-        if wavelet not in WAVELETS:
-            raise ValueError(f"wavelet must be one of {', '.join(WAVELETS)}; got {wavelet!r}")
+        check_choice("wavelet", wavelet, WAVELETS)
         if batch_norm and groups is not None:
             raise ValueError("batch_norm cannot be combined with groups")
         self.wavelet = wavelet
-        self.weight = self._parameter(device=device, dtype=dtype)
-        self.scale = self._parameter(device=device, dtype=dtype)
-        self.translation = self._parameter(device=device, dtype=dtype)
+        self.weight = self._new_parameter(device=device, dtype=dtype)
+        self.scale = self._new_parameter(device=device, dtype=dtype)
+        self.translation = self._new_parameter(device=device, dtype=dtype)
         window = self.weight.new_empty(self.input_shape) if wavelet == "shannon" else None
         self.register_buffer("window", window)
         self.norm = nn.BatchNorm1d(out_features, device=device, dtype=dtype) if batch_norm else None
@@ -70,17 +78,18 @@ class WaveletKANLinear(EdgeLayer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Outputs of about unit size. Unshifted, a symmetric wavelet could not see signs."""
+        """Aims at outputs of unit size. Unshifted, a symmetric wavelet could not see signs."""
         scale = _INITIAL_SCALE[self.wavelet]
-        size = (
-            MOTHERS[WAVELETS.index(self.wavelet)](1.4 * normal_quantiles() / scale).square().mean()
-        )
+        psi = WAVELET_FUNCTIONS[WAVELETS.index(self.wavelet)]
+        size = psi(_SHIFTED_SPREAD * normal_quantiles() / scale).square().mean()
         self.weight.normal_(std=1 / math.sqrt(self.in_features * size))
         self.scale.fill_(scale)
         self.translation.normal_()
         if self.window is not None:
             self.window.copy_(
-                torch.hamming_window(self.in_features, False, dtype=torch.float64, device="cpu")
+                torch.hamming_window(
+                    self.in_features, periodic=False, dtype=torch.float64, device="cpu"
+                )
             )
         if self.norm is not None:
             self.norm.reset_parameters()
@@ -90,11 +99,11 @@ class WaveletKANLinear(EdgeLayer):
         return self.norm is None
 
     def _all_edges(self) -> Edges:
-        weight, window, scale, shift, bias = members(
+        weight, window, scale, shift, bias = get_tensors(
             self, ("weight", "window", "scale", "translation", "bias")
         )
         weight = weight if window is None else weight * window.unsqueeze(-2)
-        return Edges(Kind.WAVELET, WAVELETS.index(self.wavelet), weight, scale, shift, bias=bias)
+        return Edges(WAVELET, WAVELETS.index(self.wavelet), weight, scale, shift, bias=bias)
 
     def forward(self, x: Tensor) -> Tensor:
         y = layer(x, self._edges())

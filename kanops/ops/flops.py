@@ -4,20 +4,26 @@ import math
 
 from torch import Tensor
 
-from kanops.backends.checks import edge_shape
-from kanops.edges import Edges, Experts, Kind, Routing
+from kanops.edges import ByOperand, Edges, Experts, Routing
 
 
 def products_per_edge(edges: Edges) -> int:
-    """The bases that are non-zero at a point, and SiLU."""
-    if edges.kind == Kind.WAVELET:
+    """Counts the terms that are non-zero at a point, and SiLU."""
+    if not edges.basis.has_features:
         return 1
-    live = edges.variant + 1 if edges.kind == Kind.SPLINE else edges.weight.shape[-1]
-    return live + (edges.base is not None)
+    live = edges.basis.live_terms(edges.variant, edges.weight.shape[-1])
+    return live if edges.base is None else live + 1
 
 
-def of_pass(x: Tensor, experts: Experts, routing: Routing | None) -> int:
-    """Forward, or one gradient. A mixture's rows are taken to spread evenly over its experts."""
-    products = sum(edge_shape(e)[-2] * products_per_edge(e) for e in experts.values())
+def count_pass(x: Tensor, experts: Experts, routing: Routing | None) -> int:
+    """Counts a forward pass, or one gradient. Rows are taken to spread evenly over the experts."""
+    products = sum(edges.shape()[-2] * products_per_edge(edges) for edges in experts.values())
     total = 2 * math.prod(x.shape) * products
-    return total if routing is None else total * routing.gates.shape[1] // (len(routing.bounds) - 1)
+    if routing is None:
+        return total
+    return total * routing.gates.shape[1] // (len(routing.bounds) - 1)
+
+
+def backward_passes(wanted: ByOperand[bool]) -> int:
+    """dx takes one pass, and all the parameters' gradients together take another."""
+    return int(wanted.x) + int(any(any(expert) for expert in wanted.experts))

@@ -1,5 +1,7 @@
 """Which of PyTorch's ways of running a model is in force."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -7,44 +9,65 @@ from kanops import backends
 from kanops.torch_private import (
     dispatch_modes_active,
     dual_level_active,
+    gradient_is_used,
     is_legacy_batched,
     jit_tracing,
     transforms_active,
 )
 
-_PLAIN = {Tensor, nn.Parameter}
+_ORDINARY_TYPES = {Tensor, nn.Parameter}
 
 
-def is_plain(*tensors: Tensor) -> bool:
-    """True for an ordinary eager call, which none of the functions below would divert."""
+def is_eager(*tensors: Tensor) -> bool:
+    """Whether this is an ordinary call, which none of the functions below would divert."""
     return not (needs_dispatcher(*tensors) or is_transformed() or jit_tracing())
 
 
 def needs_reference() -> bool:
-    """True where only ordinary PyTorch operations will do."""
+    """Whether only the formulas will do: under ONNX export, `jit.trace` or a compiled transform."""
     if torch.compiler.is_compiling():
         return (
-            backends.forced() == "reference"
+            backends.forced_name() == "reference"
             or transforms_active()
             or (torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export())
         )
     return bool(jit_tracing())
 
 
+def needs_plain_operations(x: Tensor) -> bool:
+    """Whether a compiler is tracing for a device that has no kernels of ours."""
+    return torch.compiler.is_compiling() and backends.has_no_kernels(x)
+
+
 def is_transformed() -> bool:
-    """True under `torch.func` and forward-mode differentiation."""
+    """Whether `torch.func` or forward-mode differentiation is at work."""
     return transforms_active() or dual_level_active()
 
 
+def is_transformed_eagerly() -> bool:
+    return not torch.compiler.is_compiling() and is_transformed()
+
+
 def needs_dispatcher(*tensors: Tensor) -> bool:
-    """True where a tracer or a tensor subclass must see the call as a registered operator."""
+    """Whether a tracer or a tensor subclass must see the call as a registered operator."""
     return (
         torch.compiler.is_compiling()
-        or not _PLAIN.issuperset(map(type, tensors))
+        or not _ORDINARY_TYPES.issuperset(map(type, tensors))
         or dispatch_modes_active() > 0
     )
 
 
 def is_last_derivative(dy: Tensor) -> bool:
-    """False where a backward pass will itself be differentiated, or takes a batch of gradients."""
+    """Whether a backward pass is neither differentiated itself nor given a batch of gradients."""
     return not (torch.is_grad_enabled() or is_transformed() or is_legacy_batched(dy))
+
+
+def any_gradient_used(ctx: Any, start: int) -> bool:
+    """Whether this backward pass has a use for the gradient of any tensor from number `start` on.
+
+    `needs_input_grad` cannot tell: it is also true of the parameters in `autograd.grad(u, x)`.
+    """
+    for node, _ in ctx.next_functions[start:]:
+        if node is not None and gradient_is_used(node):
+            return True
+    return False

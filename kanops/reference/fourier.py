@@ -1,3 +1,5 @@
+"""The Fourier basis."""
+
 import torch
 from torch import Tensor
 

@@ -6,25 +6,27 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kanops.edges import Edges, Kind
+from kanops.edges import Edges
+from kanops.precision import HALF_DTYPES, autocast_dtype
 from kanops.reference.fourier import fourier_basis
 from kanops.reference.polynomial import polynomial_basis
 from kanops.reference.rbf import rbf_basis
 from kanops.reference.spline import spline_basis
-from kanops.reference.wavelet import MOTHERS
+from kanops.reference.wavelet import WAVELET_FUNCTIONS
+
+# By the name of the basis. Each takes x, the table and the variant.
+_EXPANSIONS: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
+    "spline": spline_basis,
+    "polynomial": lambda x, table, variant: polynomial_basis(x, table, squash=variant == 1),
+    "fourier": lambda x, table, _: fourier_basis(x, table),
+    "rbf": lambda x, table, _: rbf_basis(x, table),
+}
 
 
-def basis(x: Tensor, edges: Edges) -> Tensor:
-    """(..., I) -> (..., I, B), for every kind but the wavelets."""
+def expand(x: Tensor, edges: Edges) -> Tensor:
+    """Evaluates every term of a basis that has features: (..., I) -> (..., I, B)."""
     assert edges.table is not None
-    table = edges.table.detach().to(x.dtype)
-    if edges.kind == Kind.SPLINE:
-        return spline_basis(x, table, edges.variant)
-    if edges.kind == Kind.POLYNOMIAL:
-        return polynomial_basis(x, table, squash=bool(edges.variant))
-    if edges.kind == Kind.FOURIER:
-        return fourier_basis(x, table)
-    return rbf_basis(x, table)
+    return _EXPANSIONS[edges.basis.name](x, edges.table.detach().to(x.dtype), edges.variant)
 
 
 def scaled_weight(edges: Edges) -> Tensor:
@@ -32,45 +34,36 @@ def scaled_weight(edges: Edges) -> Tensor:
 
 
 def edge_values(x: Tensor, edges: Edges) -> Tensor:
-    """Each edge's function at its input: (..., I) -> (..., O, I)."""
-    if edges.kind == Kind.WAVELET:
+    """Evaluates each edge's function at its input: (..., I) -> (..., O, I)."""
+    if not edges.basis.has_features:
         assert edges.shift is not None and edges.scale is not None
-        return edges.weight * MOTHERS[edges.variant]((x.unsqueeze(-2) - edges.shift) / edges.scale)
+        psi = WAVELET_FUNCTIONS[edges.variant]
+        return edges.weight * psi((x.unsqueeze(-2) - edges.shift) / edges.scale)
     pattern = "...gim,goim->...goi" if edges.weight.dim() == 4 else "...im,oim->...oi"
-    values = torch.einsum(pattern, basis(x, edges), scaled_weight(edges))
-    return values if edges.base is None else values + edges.base * functional.silu(x).unsqueeze(-2)
+    values = torch.einsum(pattern, expand(x, edges), scaled_weight(edges))
+    if edges.base is not None:
+        values = values + edges.base * functional.silu(x).unsqueeze(-2)
+    return values
 
 
 def linear(x: Tensor, weight: Tensor) -> Tensor:
-    """x W^T, for each group if the weight has groups."""
+    """Returns x W^T, for each group if the weight has groups."""
     if weight.dim() == 3:
         return torch.einsum("...gk,gok->...go", x, weight)
     return functional.linear(x, weight)
 
 
-def widen(edges: Edges) -> Edges:
-    """Half-precision edges as float32."""
-    return edges.converted(lambda t: t.float())
-
-
-def autocast_dtype(x: Tensor) -> torch.dtype | None:
-    device = "cpu" if x.is_cpu else x.device.type
-    if x.is_meta or not torch.is_autocast_enabled(device):
-        return None
-    return torch.get_autocast_dtype(device)
-
-
-def layer(x: Tensor, edges: Edges, basis: Callable[[Tensor, Edges], Tensor] = basis) -> Tensor:
+def layer(x: Tensor, edges: Edges, expand: Callable[[Tensor, Edges], Tensor] = expand) -> Tensor:
     """(..., [G,] I) -> (..., [G,] O). Half precision is computed in float32."""
-    if x.dtype.itemsize == 2:
-        return layer(x.float(), widen(edges), basis).to(x.dtype)
+    if x.dtype in HALF_DTYPES:
+        return layer(x.float(), edges.map(Tensor.float), expand).to(x.dtype)
     if autocast_dtype(x) is not None:
         with torch.autocast(x.device.type, enabled=False):
-            return layer(x, edges, basis)
-    if edges.kind == Kind.WAVELET:
-        y = edge_values(x, edges).sum(-1)
-    else:
-        y = linear(basis(x, edges).flatten(-2), scaled_weight(edges).flatten(-2))
+            return layer(x, edges, expand)
+    if edges.basis.has_features:
+        y = linear(expand(x, edges).flatten(-2), scaled_weight(edges).flatten(-2))
         if edges.base is not None:
             y = y + linear(functional.silu(x), edges.base)
+    else:
+        y = edge_values(x, edges).sum(-1)
     return y if edges.bias is None else y + edges.bias

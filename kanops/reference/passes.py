@@ -1,5 +1,7 @@
 """A layer or a mixture forward by its formula, and backward by autograd."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,9 @@ from kanops.edges import ByOperand, ByParameter, Experts, Routing
 from kanops.reference.layer import layer
 from kanops.reference.route import LayerFunction, dispatch
 from kanops.torch_private import transforms_active, transforms_allowed
+
+# The tensors to differentiate by: "x", "gates", and "<expert>.<parameter>".
+Leaves = dict[str, Tensor]
 
 
 def forward(
@@ -24,36 +29,45 @@ def backward(
     run: LayerFunction = layer,
     in_operator: bool = False,
 ) -> ByOperand[Tensor | None]:
-    """The gradients of `forward`, themselves differentiable."""
+    """Returns the gradients of `forward`, themselves differentiable."""
     leaves = {"x": x} if wanted.x else {}
     if wanted.gates and routing is not None:
         leaves["gates"] = routing.gates
     for (index, edges), asked in zip(experts.items(), wanted.experts, strict=True):
-        leaves |= {f"{index}.{n}": getattr(edges, n) for n, want in asked._asdict().items() if want}
+        for name, want in asked._asdict().items():
+            if want:
+                leaves[f"{index}.{name}"] = getattr(edges, name)
 
-    def own(values: dict[str, Tensor], index: int) -> dict[str, Tensor]:
-        return {n: values[f"{index}.{n}"] for n in ByParameter._fields if f"{index}.{n}" in values}
-
-    def function(values: dict[str, Tensor]) -> Tensor:
-        given = {n: e._replace(**own(values, n)) for n, e in experts.items()}  # type: ignore[arg-type]
-        gated = routing and routing._replace(gates=values.get("gates", routing.gates))
+    def function(values: Leaves) -> Tensor:
+        given = {n: edges.replace(**_of_expert(values, n)) for n, edges in experts.items()}
+        gated = routing
+        if routing is not None and "gates" in values:
+            gated = routing._replace(gates=values["gates"])
         return forward(values.get("x", x), given, gated, run)
 
-    grads = {}
-    if leaves and (in_operator or transforms_active()):  # autograd is switched off there
-        with transforms_allowed():
-            (grads,) = torch.func.vjp(function, leaves)[1](dy)
-    elif leaves:
-        differentiable = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # Fresh aliases: x may itself depend on the weights, and that path is not ours.
-            leaves = {
-                name: t.view_as(t) if t.requires_grad else t.detach().requires_grad_()
-                for name, t in leaves.items()
-            }
-            pulled = torch.autograd.grad(
-                function(leaves), list(leaves.values()), dy, create_graph=differentiable
-            )
-        grads = dict(zip(leaves, pulled, strict=True))
-    by_expert = [ByParameter(*map(own(grads, n).get, ByParameter._fields)) for n in experts]
+    grads = _pull_back(function, leaves, dy, in_operator) if leaves else {}
+    by_expert = [ByParameter(*map(_of_expert(grads, n).get, ByParameter._fields)) for n in experts]
     return ByOperand(grads.get("x"), grads.get("gates"), by_expert)
+
+
+def _of_expert(values: Leaves, index: int) -> dict[str, Tensor]:
+    keys = {name: f"{index}.{name}" for name in ByParameter._fields}
+    return {name: values[key] for name, key in keys.items() if key in values}
+
+
+def _pull_back(
+    function: Callable[[Leaves], Tensor], leaves: Leaves, dy: Tensor, in_operator: bool
+) -> Leaves:
+    if in_operator or transforms_active():  # Autograd is switched off there.
+        with transforms_allowed():
+            return torch.func.vjp(function, leaves)[1](dy)[0]
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # x may itself depend on the weights. Fresh aliases keep that path out of these gradients.
+        aliases = {
+            name: t.view_as(t) if t.requires_grad else t.detach().requires_grad_()
+            for name, t in leaves.items()
+        }
+        y = function(aliases)
+        grads = torch.autograd.grad(y, list(aliases.values()), dy, create_graph=create_graph)
+    return dict(zip(aliases, grads, strict=True))

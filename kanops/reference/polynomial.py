@@ -1,3 +1,5 @@
+"""Polynomials by their three-term recurrence."""
+
 import torch
 from torch import Tensor
 
@@ -30,7 +32,8 @@ def jacobi_recurrence(degree: int, a: float, b: float) -> Recurrence:
     for n in range(2, degree + 1):
         s = 2 * n + a + b
         divisor = 2 * n * (n + a + b) * (s - 2)
-        numerators = (s - 1) * s * (s - 2), (s - 1) * (a * a - b * b)
+        slope = (s - 1) * s * (s - 2)
+        offset = (s - 1) * (a * a - b * b)
         previous = 2 * (n + a - 1) * (n + b - 1) * s
-        rows.append((numerators[0] / divisor, numerators[1] / divisor, previous / divisor))
+        rows.append((slope / divisor, offset / divisor, previous / divisor))
     return rows

@@ -1,3 +1,5 @@
+"""Gaussian radial basis functions."""
+
 import torch
 from torch import Tensor
 

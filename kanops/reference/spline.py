@@ -1,3 +1,5 @@
+"""B-splines."""
+
 import torch
 from torch import Tensor
 

@@ -5,6 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+# Shannon's series serves below this |u|. There, these last powers reach each dtype's precision.
+_SERIES_LIMIT = 2
+_LAST_POWER_IN_FLOAT64 = 26
+_LAST_POWER_IN_FLOAT32 = 16
+
 
 def mexican_hat(u: Tensor) -> Tensor:
     return 2 / (math.sqrt(3) * math.pi**0.25) * (u**2 - 1) * torch.exp(-(u**2) / 2)
@@ -27,12 +32,15 @@ def meyer(u: Tensor) -> Tensor:
 
 def shannon(u: Tensor) -> Tensor:
     """sin(u) / u. The series keeps the derivatives exact near zero, where the quotient cancels."""
-    small = u.abs() < 2
-    square, far = torch.where(small, u, 0) ** 2, torch.where(small, 1, u)
+    small = u.abs() < _SERIES_LIMIT
+    square = torch.where(small, u, 0) ** 2
+    far = torch.where(small, 1, u)
+    last_power = _LAST_POWER_IN_FLOAT64 if u.dtype == torch.float64 else _LAST_POWER_IN_FLOAT32
     series = torch.ones_like(u)
-    for n in range(26 if u.dtype == torch.float64 else 16, 0, -2):
+    for n in range(last_power, 0, -2):
         series = 1 - square / (n * (n + 1)) * series
     return torch.where(small, series, torch.sin(far) / far)
 
 
-MOTHERS = (mexican_hat, morlet, dog, meyer, shannon)
+# These are in the order of kanops.bases.WAVELETS.
+WAVELET_FUNCTIONS = (mexican_hat, morlet, dog, meyer, shannon)

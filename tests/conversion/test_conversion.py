@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional
 
 import kanops
-from kanops.edges import WAVELETS
+from kanops.bases import WAVELETS
 from kanops.nn.base import EdgeLayer
 
 neuralforecast = pytest.importorskip("neuralforecast")

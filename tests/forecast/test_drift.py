@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import sympy
 
+from kanops import cli
 from kanops.forecast import detect_drift
-from kanops.forecast.command import cli
 
 
 def autoregression(slopes, rows=800, seed=0):

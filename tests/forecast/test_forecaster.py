@@ -12,10 +12,10 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
+from kanops import cli
 from kanops.forecast import Forecaster, read_series
-from kanops.forecast.command import cli
 from kanops.forecast.learning.presets import PRESETS
-from kanops.forecast.pipeline.panel import Layout, Panel, Part
+from kanops.forecast.pipeline.panel import Panel, Part, fit_layout
 
 QUICK = {"epochs": 2, "steps_per_epoch": 8}
 QUICK_FLAGS = ["--set", "epochs=2", "--set", "steps_per_epoch=8"]
@@ -161,7 +161,7 @@ def test_filled_values_are_never_targets(outage):
     data = hourly()
     data.loc[outage, "a"] = np.nan
     series = read_series(data)
-    windows = Panel(series, Layout.of(series, None, 6), 6, 24).windows(
+    windows = Panel(series, fit_layout(series, None, 6), 6, 24).windows(
         24, Part.TRAIN, Part.VALIDATION, Part.BACKTEST
     )
     rows = windows.origins.unsqueeze(1) - 24 + torch.arange(6)
@@ -176,7 +176,7 @@ def test_the_backtest_part_reaches_neither_the_scaler_nor_training():
         data = hourly()
         data.loc[480:, "a"] *= factor
         series = read_series(data)
-        tasks.append(Panel(series, Layout.of(series, None, 6), 6, 24).task(24))
+        tasks.append(Panel(series, fit_layout(series, None, 6), 6, 24).task(24))
     for part in ("train", "validation"):
         a, b = (getattr(task, part)[:] for task in tasks)
         assert torch.equal(a.x, b.x) and torch.equal(a.y[a.scored], b.y[b.scored])

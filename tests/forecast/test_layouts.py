@@ -10,8 +10,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from kanops import cli
 from kanops.forecast import read_series
-from kanops.forecast.command import cli
 
 MONTHS = pd.date_range("2015-01-01", periods=36, freq="MS")
 Y = (50 + np.arange(36) * 7 % 23 / 4).tolist()

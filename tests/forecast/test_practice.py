@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from kanops.forecast import Forecaster, read_series
-from kanops.forecast.pipeline import procedure, smoothing
-from kanops.forecast.pipeline.outlook import Outlook
+from kanops.forecast.pipeline import fit_pipeline, smoothing
+from kanops.forecast.pipeline.prediction import Predictor
+from kanops.forecast.pipeline.preparation import Prepared
 
 
 def noise(count, seed=0):
@@ -88,7 +89,7 @@ def test_a_shift_of_level_is_followed(capsys):
 
 
 def test_a_refit_that_went_wrong_is_not_used(capsys):
-    train = procedure.Procedure._train
+    train = fit_pipeline.FitPipeline._train
 
     def spoiled(self, preset, task, stage):
         fitted = train(self, preset, task, stage)
@@ -96,7 +97,7 @@ def test_a_refit_that_went_wrong_is_not_used(capsys):
             fitted.model.linear.weight.data += 1
         return fitted
 
-    with mock.patch.object(procedure.Procedure, "_train", spoiled):
+    with mock.patch.object(fit_pipeline.FitPipeline, "_train", spoiled):
         table = fit(daily(weekly(300)), model="cyclekan").predict()
     np.testing.assert_allclose(table["forecast"], (weekly(307) - 2 * noise(307))[300:], atol=4)
     assert "the tested one is kept" in capsys.readouterr().err
@@ -147,7 +148,7 @@ def test_known_future_covariates(tmp_path):
     table = forecaster.predict()
     assert table["ds"].tolist() == frame["ds"][-7:].tolist()
     np.testing.assert_allclose(table["forecast"], truth, atol=7)
-    ((found, _, _),) = Outlook(forecaster._state, forecaster._state.history).latest([])
+    ((found, _, _),) = Predictor(forecaster._state, forecaster._state.history).latest([])
     np.testing.assert_allclose(found.parts["effect of promo"][0], 50 * frame["promo"][-7:], atol=2)
     with pytest.raises(ValueError, match="needs 'promo' for the 7 steps after"):
         forecaster.predict(frame[:-3])
@@ -260,7 +261,7 @@ def test_the_backtest_shapes_no_effect():
     found = []
     for factor in (1, 5):
         frame.loc[250:, "y"] *= factor
-        prepared = procedure.Prepared(read_series(frame), replace(state.preparation, effects={}), 7)
-        prepared.adjusted(7, {"y": state.history.first_steps["y"] + 250})
+        prepared = Prepared(read_series(frame), replace(state.preparation, effects={}), 7)
+        prepared.remove_effects(7, {"y": state.history.first_steps["y"] + 250})
         found.append(prepared.effects)
     assert found[0] == found[1] != state.preparation.effects

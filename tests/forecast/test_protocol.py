@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 import torch
 
-from kanops.forecast.command import cli
+from kanops import cli
 from kanops.forecast.learning.fitting import fit
 from kanops.forecast.learning.presets import preset
-from kanops.forecast.learning.training import Recipe, Session, rate_factor, score
+from kanops.forecast.learning.recipe import Recipe, rate_factor
+from kanops.forecast.learning.training import Session, score
 from kanops.forecast.papers import datasets, m4, protocol
 from kanops.models.baselines import LastValue
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kanops import cli
 from kanops.forecast import Forecaster
-from kanops.forecast.command import cli
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>name"
 pytestmark = pytest.mark.xdist_group("browser")

@@ -9,10 +9,9 @@ import sympy
 import torch
 
 import kanops
-from kanops import interpret
-from kanops.forecast.command import cli
-from kanops.interpret.search import algebra
-from kanops.interpret.search.tree import Inputs
+from kanops import cli, interpret
+from kanops.symbolic import simplify, sympy_conversion
+from kanops.symbolic.expression import Inputs
 
 
 def fitted(law, noise=0.0, rows=500):
@@ -66,10 +65,10 @@ def test_steering():
 )
 def test_rewriting_keeps_the_values_and_the_slopes_are_right(text):
     symbols, x = sympy.symbols("a b"), np.random.default_rng(0).uniform(1, 2, (9, 2))
-    tree, inputs = algebra.from_sympy(sympy.sympify(text), symbols), Inputs(x)
-    algebra.simplify(tree, inputs)
+    tree, inputs = sympy_conversion.from_sympy(sympy.sympify(text), symbols), Inputs(x)
+    simplify.simplify(tree, inputs)
     values, slopes = tree.evaluate(inputs)
-    for expression in (sympy.sympify(text), algebra.to_sympy(tree, symbols)):
+    for expression in (sympy.sympify(text), sympy_conversion.to_sympy(tree, symbols)):
         np.testing.assert_allclose(values, sympy.lambdify(symbols, expression)(*x.T))
     for number, slope in slopes:
         number.value += 1e-7

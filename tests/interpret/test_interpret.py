@@ -11,9 +11,11 @@ from torch import nn
 
 import kanops
 from kanops import interpret, models
-from kanops.interpret import Function, formula, prune, symbolize, views
-from kanops.interpret.curvefit import fit_curves
-from kanops.interpret.library import LIBRARY, resolve
+from kanops.interpret import Function, formula, prune, symbolize
+from kanops.interpret.edge_curves import Curve
+from kanops.symbolic.edge_fitting import fit_curves
+from kanops.symbolic.edge_labels import label_curves
+from kanops.symbolic.library import LIBRARY, resolve
 
 F64 = {"dtype": torch.float64}
 
@@ -143,7 +145,7 @@ def test_a_parabola_is_not_a_sliver_of_a_sine():
 def test_a_curve_that_nothing_fits_gets_the_closest_formula():
     x = torch.linspace(-3, 3, 33)
     y = (-x * x).exp() + 0.15 * torch.sin(9 * x)
-    ((text, r2),) = views.curve_formulas([views.Curve("", 0, 0, x, y, torch.ones(33))])
+    ((text, r2),) = label_curves([Curve("", 0, 0, x, y, torch.ones(33))])
     assert "gaussian" in text and 0.85 < r2 < 0.95
 
 

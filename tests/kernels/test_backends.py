@@ -18,10 +18,14 @@ from kanops.backends.interface import UnavailableError
 
 def test_a_missing_back_end_is_looked_for_once():
     missing = mock.Mock(**{"create.side_effect": UnavailableError("not built")})
-    with mock.patch.object(loading, "import_module", return_value=missing) as looked:
+    name = "a back end that no other test names"
+    with (
+        mock.patch.dict(loading._MODULES, {name: "missing"}),
+        mock.patch.object(loading, "import_module", return_value=missing) as looked,
+    ):
         for _ in range(3):
             with pytest.raises(UnavailableError, match="not built"):
-                loading.load("a back end that no other test names")
+                loading.load(name)
     assert looked.call_count == 1
 
 
@@ -41,7 +45,7 @@ def test_forcing_a_back_end():
 
 def test_an_extension_from_other_sources_is_refused():
     with (
-        mock.patch.object(backends.load("cpu").extension, "words", "kind variant"),
+        mock.patch.object(backends.load("cpu").extension, "call_fields", "kind variant"),
         pytest.raises(UnavailableError, match="install kanops again"),
     ):
         CpuBackend()

@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 
 import kanops
 from kanops.backends.cpu import ENGINES
-from kanops.edges import WAVELETS
+from kanops.bases import WAVELETS
 
 DTYPES = [torch.float32, torch.float64]
 

@@ -18,7 +18,7 @@ from replay import NATIVE, Replay
 
 import kanops
 from kanops import backends
-from kanops.backends.cuda import CudaBackend
+from kanops.backends.gpu.cuda import CudaBackend
 from kanops.backends.interface import UnavailableError
 
 pytestmark = pytest.mark.xdist_group("cuda")
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.xdist_group("cuda")
 class EmulatedCuda(CudaBackend):
     refusal = CudaBackend.limit
 
-    def place(self, x):
+    def device_and_stream(self, x):
         return 0, 0
 
 

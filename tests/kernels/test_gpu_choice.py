@@ -1,4 +1,4 @@
-"""Choosing a GPU strategy, rehearsing it and falling back, with stand-ins on CPU tensors."""
+"""Choosing a GPU back end, its self-check, and falling back, with stand-ins on CPU tensors."""
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -9,15 +9,17 @@ import torch
 from harness import assert_derivatives_match_reference, counting, make, step
 
 import kanops
-from kanops import backends, doctor, speed
-from kanops.backends import costs, loading, winners
+from kanops import backends
+from kanops.backends import loading
 from kanops.backends.cpu import CpuBackend
-from kanops.backends.gpu import GpuBackend
+from kanops.backends.eager.backend import PlainBackend
+from kanops.backends.gpu import costs, tuning_cache
+from kanops.backends.gpu.backend import GpuBackend
 from kanops.backends.interface import Call
-from kanops.backends.plain import PlainBackend
+from kanops.cli import doctor, doctor_speed
 from kanops.edges import Routing, RowList, Sizes
 
-A100 = costs.card_from("A100", 108, (8, 0), 1.555e12)
+A100 = costs.describe_card("A100", 108, (8, 0), 1.555e12)
 Right = PlainBackend
 
 
@@ -38,7 +40,7 @@ class WontCompile(Right):
         raise RuntimeError("ptxas failed")
 
 
-class FailsAfterItsRehearsal(Right):
+class FailsAfterItsSelfCheck(Right):
     def forward(self, call, y):
         if call.sizes.rows == 4:
             raise RuntimeError("out of resources")
@@ -53,7 +55,7 @@ class WrongRoutes(Right):
 
 @pytest.fixture
 def gpu(tmp_path, monkeypatch):
-    """Returns a function that installs stand-ins for the strategies."""
+    """Returns a function that installs stand-ins for the back ends."""
     monkeypatch.setenv("KANOPS_CACHE", str(tmp_path))
     chooser = GpuBackend()
     chooser.card, chooser.is_capturing = lambda device: A100, lambda: False
@@ -71,7 +73,7 @@ def gpu(tmp_path, monkeypatch):
         mock.patch.object(
             backends,
             "choose",
-            lambda x, edges: None if backends.forced() == "reference" else chooser,
+            lambda x, edges: None if backends.forced_name() == "reference" else chooser,
         ),
     ):
         yield install
@@ -83,7 +85,7 @@ def gpu(tmp_path, monkeypatch):
         (WrongOutput, "output is off"),
         (WrongGradient, "gradient of weight"),
         (WontCompile, "ptxas"),
-        (FailsAfterItsRehearsal, "out of resources"),
+        (FailsAfterItsSelfCheck, "out of resources"),
     ],
 )
 def test_a_failing_kernel_warns_once_and_falls_back(gpu, kind, cause):
@@ -119,7 +121,7 @@ def test_the_last_resort_is_plain_pytorch(request, name, kind, compiled):
 
 
 @pytest.mark.parametrize("name", ["spline", "rbf", "meyer", "mixture"])
-def test_right_kernels_pass_their_rehearsals(gpu, name):
+def test_right_kernels_pass_their_self_checks(gpu, name):
     gpu(cuda=CpuBackend, triton=CpuBackend, gemm=CpuBackend)
     module, x = make(name), torch.randn(9, 5)
     with mock.patch.object(backends, "NAMES", ("gpu", "reference")):
@@ -129,14 +131,14 @@ def test_right_kernels_pass_their_rehearsals(gpu, name):
         assert module(x).dtype == torch.bfloat16
 
 
-def test_threads_rehearse_once(gpu):
+def test_threads_share_one_self_check(gpu):
     loaded, layer = gpu(triton=Right, gemm=Right), make("dog")
     with counting(loaded["triton"]) as (forward, _), ThreadPoolExecutor(4) as pool:
         first, *others = pool.map(layer, [torch.ones(2, 5)] * 8)
     assert forward.call_count == 9 and all(torch.equal(first, other) for other in others)
 
 
-def test_a_capture_uses_what_the_warm_up_rehearsed_and_rehearses_nothing(gpu):
+def test_a_capture_uses_what_the_warm_up_checked_and_checks_nothing(gpu):
     loaded, warm, cold = gpu(triton=Right), make("dog"), make("morlet")
     warm(torch.zeros(2, 5))
     loaded["gpu"].is_capturing = lambda: True
@@ -164,34 +166,34 @@ def call_of(rows, inputs, outputs, grid=5, dtype=torch.float32, groups=1, expert
     ],
 )
 def test_the_cost_model(gpu, call, chosen):
-    assert gpu()["gpu"].ranking(call)[0] == chosen
+    assert gpu()["gpu"].rank(call)[0] == chosen
 
 
 def test_tf32_moves_a_fine_grid_to_the_library(gpu):
     call = call_of(4096, 256, 256, grid=32)
-    assert gpu()["gpu"].ranking(call)[0] == "cuda"
+    assert gpu()["gpu"].rank(call)[0] == "cuda"
     torch.set_float32_matmul_precision("high")
     try:
-        assert gpu()["gpu"].ranking(call)[0] == "gemm"
+        assert gpu()["gpu"].rank(call)[0] == "gemm"
     finally:
         torch.set_float32_matmul_precision("highest")
 
 
 def test_saved_winners_override_the_model_near_their_case_on_their_device(gpu):
     chooser, near, far = gpu()["gpu"], call_of(8192, 256, 200), call_of(1 << 20, 1024, 1024)
-    winner = winners.Winner(True, "float32", (4096, 1, 256, 256, 8), "triton")
-    winners.save("T4", [winner])
-    assert chooser.ranking(near)[0] == "gemm"
-    winners.save("A100", [winner])
-    assert [chooser.ranking(call)[0] for call in (near, far)] == ["triton", "gemm"]
-    assert winners.nearest("T4", *winner[:3]) == "triton"
+    winner = tuning_cache.Measurement(True, "float32", (4096, 1, 256, 256, 8), "triton")
+    tuning_cache.save("T4", [winner])
+    assert chooser.rank(near)[0] == "gemm"
+    tuning_cache.save("A100", [winner])
+    assert [chooser.rank(call)[0] for call in (near, far)] == ["triton", "gemm"]
+    assert tuning_cache.look_up("T4", *winner[:3]) == "triton"
 
 
 @pytest.mark.parametrize("text", ["", "[1]", '{"A100": [{"sizes": 0}]}'])
 def test_a_damaged_file_of_winners_is_named_and_ignored(gpu, text):
-    winners.path().write_text(text)
+    tuning_cache.path().write_text(text)
     with pytest.warns(kanops.FallbackWarning, match="damaged"):
-        assert gpu()["gpu"].ranking(call_of(4096, 256, 256))[0] == "gemm"
+        assert gpu()["gpu"].rank(call_of(4096, 256, 256))[0] == "gemm"
 
 
 @pytest.mark.parametrize("kind", [CpuBackend, WrongOutput])
@@ -202,13 +204,16 @@ def test_doctor(gpu, capsys, kind):
     assert "cuda: not usable" in printed and ("FAILED" in printed) == (kind is WrongOutput)
 
 
-def test_doctor_times_the_strategies_and_saves_the_winner(capsys, tmp_path, monkeypatch):
+def test_doctor_times_the_back_ends_and_saves_the_winner(capsys, tmp_path, monkeypatch):
     backends.load("cpu")  # one of the timed columns
     monkeypatch.setenv("KANOPS_CACHE", str(tmp_path))
-    monkeypatch.setattr(speed, "CASES", [speed.Case(8, 3, 2, 5)])
-    monkeypatch.setattr(speed, "_COMPILING_SECONDS", 0)
-    monkeypatch.setattr(costs, "STRATEGIES", ("plain",))
-    speed.report(device := torch.device("cpu"), save=True)
+    monkeypatch.setattr(doctor_speed, "CASES", [doctor_speed.Case(8, 3, 2, 5)])
+    monkeypatch.setattr(doctor_speed, "_COMPILING_SECONDS", 0)
+    monkeypatch.setattr(costs, "GPU_BACKENDS", ("plain",))
+    doctor_speed.report(device := torch.device("cpu"), save=True)
     (line,) = [line for line in capsys.readouterr().out.splitlines() if "grid 5" in line]
     assert sum(bool(cell.strip()) for cell in line.split("|")) == 5
-    assert winners.nearest(speed.device_name(device), True, "float32", (8, 1, 3, 2, 8)) == "plain"
+    assert (
+        tuning_cache.look_up(doctor_speed.device_name(device), True, "float32", (8, 1, 3, 2, 8))
+        == "plain"
+    )

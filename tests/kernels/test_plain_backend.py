@@ -20,8 +20,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import kanops
 from kanops import backends
-from kanops.backends import plain
 from kanops.backends.checks import result_dtype
+from kanops.backends.eager import backend as plain
+from kanops.backends.eager import wavelet
 
 pytestmark = pytest.mark.usefixtures("unwritten_is_nan")
 
@@ -39,7 +40,7 @@ def test_third_derivatives_in_groups_and_chunks(name):
     module, x = make(name, **groups).double(), torch.randn(11, *groups.values(), 5).double()
     with (
         mock.patch.object(plain.PlainBackend, "workspace_bytes", 3000),
-        mock.patch.object(plain, "_WAVELET_VALUES", 120),
+        mock.patch.object(wavelet, "_CHUNK_VALUES", 120),
     ):
         assert_matches_reference(module, x, "plain")
         assert_derivatives_match_reference(module, x, 3, "plain")
@@ -50,10 +51,12 @@ def test_the_workspace_does_not_grow_with_the_rows():
     with (
         kanops.backend("plain"),
         mock.patch.object(backend, "workspace_bytes", 1 << 14),
-        mock.patch.object(backend, "exchange", wraps=backend.exchange) as exchange,
+        mock.patch.object(
+            backend, "contract_and_expand", wraps=backend.contract_and_expand
+        ) as expand,
     ):
         step(make("spline"), torch.randn(1000, 5), torch.randn(1000, 3))
-    assert 1 << 13 < max(call.args[1].nbytes for call in exchange.call_args_list) <= 1 << 14
+    assert 1 << 13 < max(call.args[1].nbytes for call in expand.call_args_list) <= 1 << 14
 
 
 @pytest.mark.parametrize("name", ["spline-order1", "spline-uneven"])
@@ -70,7 +73,7 @@ def test_at_repeated_knots_and_outside(name):
 def test_even_grids_skip_the_search_unless_the_derivative_jumps(name, passes):
     layer = make(name)
     x = torch.cat([layer.grid.T, 9 * layer.grid.T, torch.randn(9, 5)])
-    with mock.patch.object(plain, "EvenlyLocated", wraps=plain.EvenlyLocated) as located:
+    with mock.patch.object(plain, "EvenSplines", wraps=plain.EvenSplines) as located:
         assert_matches_reference(layer, x, "plain")
     assert located.call_count == passes
 

@@ -16,7 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import kanops
 from kanops import backends, interpret
-from kanops.backends import convolution
+from kanops.backends.convolution import tiled
 
 BASES = {
     name: {"basis": name}
@@ -73,7 +73,7 @@ def test_with_straight_edges_it_is_torchs_convolution(data, dims, groups):
     x = torch.randn(*data.draw(st.sampled_from([(), (2,)])), 2 * groups, *each(5, 7))
     dy = torch.randn_like(theirs(x))
     with mock.patch.object(
-        convolution, "_CPU_TILE_VALUES", data.draw(st.sampled_from([1, 999, 1 << 20]))
+        tiled, "_CPU_TILE_VALUES", data.draw(st.sampled_from([1, 999, 1 << 20]))
     ):
         actual, expected = step(ours, x, dy), step(theirs, x, dy)
     close([actual[key] for key in "yx"], [expected[key] for key in "yx"])
@@ -93,7 +93,7 @@ def test_every_basis(unwritten_is_nan, name, groups, stride):
 def test_nothing_unfolded_exists_in_full(own_knots):
     conv, x = conv2d(2, 2, 3, padding=1), torch.randn(2, 2, 60, 8)
     conv.layer.grid[1] *= 1 + own_knots
-    with mock.patch.object(convolution, "_CPU_TILE_VALUES", 2000):
+    with mock.patch.object(tiled, "_CPU_TILE_VALUES", 2000):
         assert max(sizes.rows for sizes in check(conv, x)) <= 150
     saved = []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()), print):

@@ -21,8 +21,8 @@ from torch import func, nn
 import kanops
 from kanops import backends
 from kanops.edges import MAX_DERIVATIVE
-from kanops.ops import partials
-from kanops.ops.form import Form
+from kanops.ops.higher_order import partials
+from kanops.ops.higher_order.form import Form
 
 double = partial(make, dtype=torch.float64)
 close = partial(torch.testing.assert_close, rtol=1e-9, atol=1e-9)

@@ -19,7 +19,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import kanops
 from kanops import backends
-from kanops.ops import registered
+from kanops.ops import custom_ops
 from kanops.ops.route import route, route_op
 
 VARIANTS = {
@@ -109,10 +109,10 @@ def test_opcheck(module, x):
 def test_opcheck_of_backward_and_routing(x, dy):
     assert set(torch.library.opcheck(route_op, (x, 2)).values()) == {"SUCCESS"}
     experts = {n: make("taylor").requires_grad_(False)._edges() for n in range(5)}
-    operands = registered.operands(x, experts, route(x, 2))
+    operands = custom_ops.pack_operands(x, experts, route(x, 2))
     wanted = [(given and n % 6 != 1) or n == 1 for n, given in enumerate(operands[1])]
-    arguments = (*operands, registered.layer_op(*operands)[1], dy, wanted)
-    assert set(torch.library.opcheck(registered.layer_backward_op, arguments).values()) == {
+    arguments = (*operands, custom_ops.layer_op(*operands)[1], dy, wanted)
+    assert set(torch.library.opcheck(custom_ops.layer_backward_op, arguments).values()) == {
         "SUCCESS"
     }
 

@@ -15,7 +15,7 @@ X = torch.linspace(-3.1, 3.1, 201, dtype=torch.float64)
 
 
 def basis_of(module):
-    return layer.basis(X.unsqueeze(1), module.double()._edges())[:, 0].numpy()
+    return layer.expand(X.unsqueeze(1), module.double()._edges())[:, 0].numpy()
 
 
 @pytest.mark.parametrize("order", range(1, 6))

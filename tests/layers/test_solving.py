@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import kanops
-from kanops.solving import solve_gram
+from kanops.linalg import solve_gram
 
 
 @pytest.mark.parametrize("size", [3, 210])

@@ -35,10 +35,10 @@ class Replay {
     }
   }
 
-  kanops::Words words(int first) const {
-    kanops::Words words;
-    std::copy_n(arguments.begin() + first, words.size(), words.begin());
-    return words;
+  kanops::PackedCall packed_call(int first) const {
+    kanops::PackedCall packed;
+    std::copy_n(arguments.begin() + first, packed.size(), packed.begin());
+    return packed;
   }
 
  private:

@@ -9,7 +9,7 @@ int main(int, char** argv) {
   const Replay call;
   const auto& a = call.arguments;
   if (std::string(argv[1]) == "layer") {
-    kanops::run_layer(kanops::usable_targets().back(), a[1], a[2], call.words(3),
+    kanops::run_layer(kanops::usable_targets().back(), a[1], a[2], call.packed_call(3),
                       {int(a.end()[-2]), int(a.back())});
   } else {
     kanops::run_route(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8]);

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from kanops.forecast.learning.training import Recipe
+from kanops.forecast.learning.recipe import Recipe
 
 ROOT = Path(__file__).parents[2]
 SNIPPETS = {

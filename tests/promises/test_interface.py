@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from kanops.forecast.command import cli
+from kanops import cli
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # A release's file lists the signatures that were new in it, and all of its flags.

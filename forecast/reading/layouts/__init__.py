@@ -19,7 +19,7 @@ import pandas as pd
 from kanops.forecast.reading.options import ReadOptions
 
 
-def _stage(name: str, options: ReadOptions) -> Iterator[Any]:
+def _find_steps(name: str, options: ReadOptions) -> Iterator[Any]:
     for found in pkgutil.iter_modules(__path__):
         step = getattr(import_module(f"{__name__}.{found.name}"), name, None)
         if step and (options.layout != "plain" or name == "split"):
@@ -27,22 +27,23 @@ def _stage(name: str, options: ReadOptions) -> Iterator[Any]:
 
 
 def split(text: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame | None:
-    tried = (step(text, options, notes) for step in _stage("split", options))
+    tried = (step(text, options, notes) for step in _find_steps("split", options))
     return next((cells for cells in tried if cells is not None), None)
 
 
 def select(
     cells: pd.DataFrame, options: ReadOptions, notes: list[str]
 ) -> tuple[pd.DataFrame, ReadOptions]:
-    for step in _stage("select", options):
+    for step in _find_steps("select", options):
         if found := step(cells, options, notes):
             cells, header = found
-            options = replace(options, header_row=header) if options.header_row is None else options
+            if options.header_row is None:
+                options = replace(options, header_row=header)
     return cells, options
 
 
 def reshape(table: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    for step in _stage("reshape", options):
+    for step in _find_steps("reshape", options):
         if (found := step(table, options, notes)) is not None:
             table = found
     return table

@@ -1,0 +1,1 @@
+"""The side door for `torch.func`, forward mode and second derivatives. Start at form.py."""

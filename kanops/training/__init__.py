@@ -1,0 +1,1 @@
+"""`kanops.fit`, with its optimisers, its scaling and its penalties."""
