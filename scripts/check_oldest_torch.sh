@@ -13,5 +13,5 @@ if [[ -z ${PYTHON:-} ]]; then
   "$PYTHON" -m pip install -q "torch==$floor.*" pytest pytest-xdist hypothesis safetensors .
 fi
 cd "$work"
-"$PYTHON" -m pytest -q "$root"/tests/{layers,kernels/test_plain_backend.py} \
+"$PYTHON" -m pytest -q "$root"/tests/{nn,ops,reference,backends/eager,test_{init,linalg,precision}.py} \
   -k "not gemm and not triton" "$@"  # the Triton kernels need a newer Triton

@@ -15,6 +15,8 @@ from kanops.backends import loading
 from kanops.backends.cpu import CpuBackend
 from kanops.backends.interface import UnavailableError
 
+pytest.register_assert_rewrite("support")
+
 try:
     INSTRUCTION_SETS, NO_KERNELS = backends.load("cpu").extension.instruction_sets, ""
 except UnavailableError as error:

@@ -1,23 +1,9 @@
-import json
-
 import numpy as np
 import pytest
 import sympy
+from support.drifting_series import autoregression
 
-from kanops import cli
 from kanops.forecast import detect_drift
-
-
-def autoregression(slopes, rows=800, seed=0):
-    """Every segment has mean 0 and variance 1."""
-    values = [0.0]
-    for slope, noise in zip(
-        np.repeat(slopes, rows),
-        np.random.default_rng(seed).normal(size=rows * len(slopes)),
-        strict=True,
-    ):
-        values.append(slope * values[-1] + noise * np.sqrt(1 - slope**2))
-    return np.array(values[1:])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -37,14 +23,3 @@ def test_stationary_series_raise_few_alarms():
         <= 2
     )
     assert detect_drift(np.ones(300)).concepts == [0]
-
-
-def test_the_command_on_several_columns_with_gaps(tmp_path, capsys):
-    values = np.stack([autoregression([0.7, -0.6]), autoregression([0.5, 0.5], seed=1)], 1)
-    values[100:300, 0] = np.nan
-    np.savetxt(tmp_path / "data.csv", values, delimiter=",", header="a,b", comments="")
-    assert cli.main(["drift", str(tmp_path / "data.csv"), "--json"]) == 0
-    found = json.loads(capsys.readouterr().out)
-    assert found["concepts"] == [0, 1] and abs(found["changes"][0] - 800) < 20
-    assert cli.main(["drift", str(tmp_path / "data.csv"), "--window", "900"]) == 2
-    assert "needs 1800" in capsys.readouterr().err

@@ -1,0 +1,42 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from support.daily_series import fit, noise, promoted, reloaded, weekly
+
+from kanops.forecast import read_series
+from kanops.forecast.pipeline.preparation import Prepared
+
+
+def test_a_yearly_peak():
+    days = pd.date_range("2019-10-25", "2023-12-28")
+    truth = 100 + 80 * ((days.month == 12) & (days.day >= 20) & (days.day <= 24))
+    table = fit(pd.Series(truth + 3 * noise(len(days)), days)[:-14], 14).predict()
+    np.testing.assert_allclose(table["forecast"], truth[-14:], atol=5)
+
+
+def test_a_holiday_that_moves(tmp_path):
+    days = pd.date_range("2021-01-01", "2024-04-02")
+    fridays = days.isin(pd.to_datetime(["2021-04-02", "2022-04-15", "2023-04-07", "2024-03-29"]))
+    sales = pd.Series(weekly(len(days)) - 60 * fridays, days)
+    errors = [
+        np.abs(
+            reloaded(fit(sales[:-7], country=country), tmp_path).predict()["forecast"]
+            - sales[-7:].to_numpy()
+        ).max()
+        for country in ("DE-BY", None)
+    ]
+    assert errors[0] < 8 and errors[1] > 50
+
+
+def test_the_backtest_shapes_no_effect():
+    frame, _ = promoted(300)
+    forecaster = fit(frame, targets="y")
+    state = forecaster._state
+    found = []
+    for factor in (1, 5):
+        frame.loc[250:, "y"] *= factor
+        prepared = Prepared(read_series(frame), replace(state.preparation, effects={}), 7)
+        prepared.remove_effects(7, {"y": state.history.first_steps["y"] + 250})
+        found.append(prepared.effects)
+    assert found[0] == found[1] != state.preparation.effects

@@ -1,0 +1,17 @@
+import torch
+
+import kanops
+from kanops import interpret
+
+
+def test_importance_comes_from_the_given_data():
+    layer, x = kanops.TaylorKANLinear(3, 1, 1), torch.randn(500, 3)
+    layer.weight.data.copy_(torch.tensor([[[9.0, 2], [9, 0], [9, -1]]]))
+    layer(100 * x)
+    found, expected = (
+        interpret.importance(layer, x),
+        torch.tensor([2.0, 0, 1]) * x.std(0, correction=0),
+    )
+    torch.testing.assert_close(
+        (found.edges[""][0], found.inputs, found.nodes[""][0]), (expected, expected, expected[0])
+    )
