@@ -1,15 +1,24 @@
 """Each page's Python snippets run, one after another, in a folder that has the examples."""
 
+import doctest
 import re
 import shutil
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
 
+import kanops
 from kanops.forecast.learning.recipe import Recipe
 
 ROOT = Path(__file__).parents[2]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for path in ("", ".interpret", ".models", ".forecast", ".estimators")
+    for module in [import_module(f"kanops{path}")]
+    for name in module.__all__
+}
 SNIPPETS = {
     page.name: found
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -43,6 +52,12 @@ def test_snippets(page, one_epoch, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: (\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
-    for module in ("", ".interpret", ".models", ".forecast", ".estimators"):
-        names = import_module(f"kanops{module}").__all__
-        assert {f"kanops{module}.{name}" for name in names} - listed <= {"kanops.interpret"}
+    assert PUBLIC.keys() - listed <= {"kanops.interpret"}
+
+
+@pytest.mark.parametrize("name", [n for n, found in PUBLIC.items() if ">>>" in (found.__doc__ or "")])
+def test_docstring_examples(name, one_epoch, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"torch": torch, "kanops": kanops}
+    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    assert not doctest.DocTestRunner().run(examples).failed

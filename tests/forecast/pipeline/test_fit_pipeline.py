@@ -24,16 +24,31 @@ def test_two_values_are_too_few():
         fit(np.array([1.0, 2]))
 
 
-def test_a_refit_that_went_wrong_is_not_used(capsys):
+def shift_every_forecast(model):
+    model.linear.weight.data += 1
+
+
+def shift_the_backtest_alone(model):
+    model.register_forward_hook(lambda _, given, y: y + 1 if len(y) > 1 else y)
+
+
+def shift_the_future_alone(model):
+    model.register_forward_hook(lambda _, given, y: y + 20 if len(y) == 1 else y)
+
+
+@pytest.mark.parametrize(
+    "spoil", [shift_every_forecast, shift_the_backtest_alone, shift_the_future_alone, None]
+)
+def test_only_a_refit_that_went_wrong_is_dropped(capsys, spoil):
     train = fit_pipeline.FitPipeline._train
 
     def spoiled(self, preset, task, stage):
         fitted = train(self, preset, task, stage)
-        if stage == "final":
-            fitted.model.linear.weight.data += 1
+        if stage == "final" and spoil:
+            spoil(fitted.model)
         return fitted
 
     with mock.patch.object(fit_pipeline.FitPipeline, "_train", spoiled):
         table = fit(daily(weekly(300)), model="cyclekan").predict()
     np.testing.assert_allclose(table["forecast"], (weekly(307) - 2 * noise(307))[300:], atol=4)
-    assert "the tested one is kept" in capsys.readouterr().err
+    assert ("the tested one is kept" in capsys.readouterr().err) == (spoil is not None)
