@@ -54,6 +54,28 @@ def _lerp_each(tensors: list[Tensor], ends: list[Tensor], weight: float) -> None
 lerp_each_ = _find("torch._foreach_lerp_", _lerp_each)
 
 
+def fsdp_parameter_class() -> type:
+    """Returns the class that holds each parameter of `fully_shard`."""
+    return import_module("torch.distributed.fsdp._fully_shard._fsdp_param").FSDPParam
+
+
+def fsdp_parameter_places(parameter: Any) -> dict[tuple[nn.Module, str], Tensor]:
+    """Returns its shard, under each module and name that it has."""
+    info = parameter._module_info
+    modules = [info.module, *info.shared_modules]
+    names = [info.param_name, *info.shared_param_names]
+    return dict.fromkeys(zip(modules, names, strict=True), parameter.sharded_param)
+
+
+replacing_parameters = _find("torch.nn.utils.stateless._reparametrize_module")
+_unwrap_if_dead = _find("torch._C._functorch.unwrap_if_dead")
+
+
+def saved_tensors(ctx: Any) -> list[Any]:
+    """A pullback of `torch.func.vjp` runs after its transform, whose wrappers have no memory."""
+    return [t if t is None else _unwrap_if_dead(t) for t in ctx.saved_tensors]
+
+
 def dual_level_active() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
@@ -131,6 +153,11 @@ def has_hooks(module: nn.Module) -> bool:
     return bool(pre_hooks) and not all(hasattr(hook, "leaves_rows_alone") for hook in pre_hooks)
 
 
+def is_wrapped(module: nn.Module) -> bool:
+    """Whether a call does more than its class's forward. Offloading sets one on the instance."""
+    return has_hooks(module) or "forward" in module.__dict__
+
+
 def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
     return [
         table
@@ -166,6 +193,20 @@ def get_tensors(module: nn.Module, names: tuple[str, ...]) -> list[Any]:
 
 def get_buffer(module: nn.Module, name: str) -> Tensor | None:
     return module._buffers.get(name)
+
+
+def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
+    """Unlike `register_buffer`, it does not mind if `getattr` already knows the name."""
+    module._buffers[name] = value
+
+
+def get_parameter(module: nn.Module, name: str) -> Tensor | None:
+    return module._parameters.get(name)
+
+
+def is_registered(module: nn.Module, name: str) -> bool:
+    """Whether it has a parameter, a buffer or a submodule of that name, even one that is None."""
+    return name in module._parameters or name in module._buffers or name in module._modules
 
 
 def get_child(module: nn.Module, name: str) -> nn.Module | None:

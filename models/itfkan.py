@@ -35,6 +35,7 @@ class TaylorEdges(EdgeLayer):
     """Equation 4: w (SiLU(x) + a0 + a1 x + a2 x^2). The a0 of a node's edges are one bias."""
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"gain": "oi", "weight": "oi"}
+    COEFFICIENTS = ("gain",)
 
     powers: Tensor
     sparse = False

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from torch import nn
 
 from kanops.conversion import probe
-from kanops.conversion.adopted import adopt
+from kanops.conversion.assumptions import Assumptions
 from kanops.conversion.families import Family, families_of, is_ours
 from kanops.conversion.replace import Model
 from kanops.conversion.row_folding import FoldRows
@@ -16,7 +16,7 @@ from kanops.torch_private import copy_call_hooks
 _KAN_NAME = re.compile(r"KA[A-Z]?N|Kan(?![a-z])|Kolmogorov")
 
 
-def _match_family(layer: nn.Module, in_place: bool) -> tuple[Family, probe.Findings]:
+def _match_family(layer: nn.Module, in_place: bool) -> tuple[Family, Assumptions]:
     """Returns the first family that reproduces the layer, or raises the first one's reason."""
     reasons = []
     for family in families_of(layer):
@@ -25,12 +25,6 @@ def _match_family(layer: nn.Module, in_place: bool) -> tuple[Family, probe.Findi
         except ValueError as error:
             reasons.append(error)
     raise reasons[0]
-
-
-def _install_folding(layer: nn.Module, findings: probe.Findings) -> nn.Module:
-    if findings.folds:
-        layer.register_forward_pre_hook(FoldRows(findings.folds))
-    return layer
 
 
 def convert(layer: nn.Module) -> nn.Module:
@@ -60,21 +54,24 @@ def convert(layer: nn.Module) -> nn.Module:
             "For a model that contains such layers, use kanops.accelerate(model)"
         )
     try:
-        family, findings = _match_family(layer, in_place=False)
+        family, assumptions = _match_family(layer, in_place=False)
     except ValueError as error:
         raise ValueError(f"cannot convert {name}: {error}") from error
     with probe.isolated(layer):
         ours = probe.build_replacement(probe.bare_copy(layer), family, in_place=False)
     copy_call_hooks(layer, ours)
-    return _install_folding(ours, findings)
+    if assumptions.folds:
+        ours.register_forward_pre_hook(FoldRows(frozenset(assumptions.folds)))
+    return ours
 
 
 def accelerate(model: Model) -> Model:
     """Puts every KAN layer that kanops knows on its kernels, in place, and returns `model`.
 
-    A layer stays the same object, with its parameters, buffers, hooks, settings and `state_dict`
-    keys, so optimisers and checkpoints carry on. A layer for which that cannot be promised is left,
-    and a warning says why.
+    A layer stays the same object and an instance of its class, with its methods, parameters,
+    buffers, hooks and `state_dict` keys, so optimisers and checkpoints carry on. A layer for which
+    that cannot be promised is left, and a warning says why. If it is later changed in a way that
+    the kernels would miss, as by LoRA, it runs its own forward again and says so once.
 
     Args:
         model: Any module, or one such layer.
@@ -90,10 +87,9 @@ def accelerate(model: Model) -> Model:
         try:
             if not families_of(module):
                 raise ValueError("kanops does not know this kind of KAN layer")
-            family, findings = _match_family(module, in_place=True)
+            family, assumptions = _match_family(module, in_place=True)
             with probe.isolated(module):
-                adopt(module, family.read, family.adopted, findings.settings)
-            _install_folding(module, findings)
+                probe.build_replacement(module, family, in_place=True)._assumptions = assumptions
         except ValueError as error:
             label = f"{name or 'the model'} as it is ({type(module).__qualname__})"
             warnings.warn(f"kanops.accelerate left {label}: {error}", stacklevel=2)

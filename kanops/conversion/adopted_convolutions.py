@@ -10,7 +10,7 @@ from kanops.backends.checks import result_dtype
 from kanops.backends.convolution import Window
 from kanops.bases import POLYNOMIAL, RBF, SPLINE, Basis
 from kanops.conversion import readers
-from kanops.conversion.adopted import Adopted, Spline, adopt, radial_table
+from kanops.conversion.adopted import Adopted, Spline, radial_table
 from kanops.edges import Edges
 from kanops.nn.convolution import CONVOLUTIONS, KANConv2d, padding_amounts
 from kanops.ops.convolution import convolve
@@ -18,11 +18,16 @@ from kanops.reference.layer import edge_values
 from kanops.reference.polynomial import chebyshev_recurrence
 
 
-class ConvKAN(Adopted, KANConv2d):
-    VIEWS: ClassVar = {"layer": lambda self: self.kan_layer}
+def _inner_layer(conv: Any) -> Any:
+    """Tracing has to call the layer, and the host's forward lays its input out another way."""
+    layer = conv.kan_layer
+    is_traced = getattr(conv, "_is_inspected", False)
+    return layer._as_kanops() if is_traced else layer
 
-    def _adopt_children(self) -> None:
-        adopt(self.kan_layer, readers.grouped_spline, Spline)
+
+class ConvKAN(Adopted, KANConv2d):
+    VIEWS: ClassVar = {"layer": _inner_layer}
+    CHILDREN: ClassVar = {"kan_layer": (readers.grouped_spline, Spline)}
 
 
 def _convolve_bases(x: Tensor, conv: Any, basis: Basis, variant: int, table: Tensor) -> Tensor:

@@ -5,18 +5,22 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from types import MethodType
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from kanops.conversion import readers
+from kanops.conversion.accelerated import accelerate_layer
 from kanops.conversion.adopted import Adopted, adopt
+from kanops.conversion.assumptions import Assumptions, Part, describe_part, host_class
 from kanops.conversion.families import Family
 from kanops.conversion.row_folding import odd_shapes
 from kanops.nn.base import EdgeLayer
 from kanops.nn.convolution import KANConv
-from kanops.torch_private import has_hooks, hook_tables, tree_leaves
+from kanops.nn.spline import KANLinear
+from kanops.torch_private import hook_tables, is_wrapped, tree_leaves
 
 _MODULE_METHODS = (
     "__call__", "train", "_apply", "state_dict", "get_extra_state", "_save_to_state_dict",
@@ -26,11 +30,6 @@ _LARGE = 4  # Inputs of this size reach past the usual grids, and saturate a tan
 _PROBE_ROWS = 16
 _PROBE_IMAGES = 3
 _SMALL_GRADIENT = 0.01  # A gradient under this share of the largest result is held to that share.
-
-
-class Findings(NamedTuple):
-    folds: frozenset[str]  # the kinds of input that it folds into rows
-    settings: frozenset[str]  # the plain attributes that its forward reads
 
 
 @contextmanager
@@ -52,9 +51,12 @@ def bare_copy(module: nn.Module) -> Any:
 
 
 def build_replacement(host: nn.Module, family: Family, in_place: bool) -> Any:
-    if in_place or family.read is None:
-        return adopt(host, family.read, family.adopted)
-    return family.read(host).train(host.training)
+    if not in_place and family.read is not None:
+        return family.read(host).train(host.training)
+    assert family.adopted is not None
+    if in_place:
+        return accelerate_layer(host, family.read, family.adopted)
+    return adopt(host, None, family.adopted)
 
 
 def _check_structure(host: nn.Module, family: Family, in_place: bool) -> None:
@@ -72,7 +74,7 @@ def _check_structure(host: nn.Module, family: Family, in_place: bool) -> None:
     for path, part in host.named_modules():
         if computed := _computed_tensors(part):
             raise ValueError(f"its {computed[0]} is computed from other parameters")
-        if path.partition(".")[0] in uncalled and has_hooks(part):
+        if path.partition(".")[0] in uncalled and path and is_wrapped(part):
             raise ValueError(f"its submodule {path} has hooks, which would not be called")
     _check_parameters(host)
 
@@ -94,7 +96,8 @@ def _check_parameters(host: nn.Module) -> None:
 
 def _check_arguments(host: nn.Module, ours: nn.Module) -> dict[str, bool]:
     """Returns the other settings of its switches."""
-    theirs, mine = (list(inspect.signature(m.forward).parameters.values()) for m in (host, ours))
+    forwards = (host.forward, MethodType(getattr(ours, "ADOPTED", type(ours)).forward, ours))
+    theirs, mine = (list(inspect.signature(forward).parameters.values()) for forward in forwards)
     for n, argument in enumerate(theirs[1:], start=1):
         if n >= len(mine) or (argument.name, argument.default) != (mine[n].name, mine[n].default):
             raise ValueError(f"its forward takes {argument.name}, and ours does not")
@@ -179,20 +182,50 @@ def _compare(theirs: dict[str, Tensor], mine: dict[str, Tensor], same_names: boo
             )
 
 
-def _watch_forward(host: nn.Module, family: Family, x: Tensor) -> frozenset[str]:
-    """Runs it in training for its side effects. Returns the settings that it read."""
-    read, called = set(), set()
+def _record_reads(module: nn.Module, x: Tensor) -> dict[str, set[str]]:
+    """Calls the module, and returns the attributes that were read of each submodule, by path."""
+    reads: dict[str, set[str]] = {}
+    classes = {part: type(part) for part in module.modules()}
 
-    def noting(self: nn.Module, name: str) -> Any:
-        read.add(name)
-        return object.__getattribute__(self, name)
+    def build_noting_class(path: str, plain: type) -> type:
+        def note(self: nn.Module, name: str) -> Any:
+            reads.setdefault(path, set()).add(name)
+            return object.__getattribute__(self, name)
 
+        return type(plain.__name__, (plain,), {"__getattribute__": note})
+
+    for path, part in list(module.named_modules()):
+        part.__class__ = build_noting_class(path, type(part))
+    reads.clear()
+    module(x)
+    found = copy.deepcopy(reads)
+    for part, plain in classes.items():
+        part.__class__ = plain
+    return found
+
+
+def _describe_parts(host: nn.Module, family: Family, x: Tensor) -> tuple[Part, ...]:
+    """Returns what the host's forward relies on, in training or evaluation, that ours does not."""
+    theirs = bare_copy(host)
+    by_host = _record_reads(theirs.train(), x)
+    for path, names in _record_reads(theirs.eval(), x).items():
+        by_host.setdefault(path, set()).update(names)
+    by_us = _record_reads(build_replacement(theirs, family, in_place=True), x)
+    return tuple(
+        describe_part(part, path, by_host[path], by_us.get(path, set()))
+        for path, part in host.named_modules()
+        if path in by_host and path.partition(".")[0] not in family.called
+    )
+
+
+def _check_side_effects(host: nn.Module, family: Family, x: Tensor) -> None:
+    """Runs it in training, and raises if it does anything but compute its result."""
+    called = set()
     for path, part in host.named_modules():
         if path and not isinstance(part, nn.Identity):
             part.register_forward_pre_hook(partial(lambda path, *_: called.add(path), path))
     before = dict(vars(host.train()))
     buffers = copy.deepcopy(dict(host.named_buffers(recurse=False)))
-    host.__class__ = type(type(host).__name__, (type(host),), {"__getattribute__": noting})
     host(x)
     known = family.inlined + family.called
     if strangers := sorted(path for path in called if path.partition(".")[0] not in known):
@@ -205,11 +238,29 @@ def _watch_forward(host: nn.Module, family: Family, x: Tensor) -> frozenset[str]
     ]
     if stored:
         raise ValueError(f"its forward stores {stored[0]}, and ours would not")
-    plain = {n for n, value in before.items() if isinstance(value, bool | int | float | str)}
-    return frozenset(read & plain - {"training"})
 
 
-def _find_folds(host: nn.Module, ours: EdgeLayer) -> frozenset[str]:
+def _check_stepping_back(host: nn.Module, family: Family, x: Tensor) -> None:
+    """The host's forward must not be misled by the names that we add."""
+    ours = build_replacement(bare_copy(host), family, in_place=True)
+    ours.forward = MethodType(host_class(ours).forward, ours)  # type: ignore[attr-defined]
+    _compare(_run_step(host, x), _run_step(ours, x), same_names=True)
+
+
+def _needs_even_knots(host: nn.Module, family: Family, x: Tensor) -> bool:
+    """Whether the host's formula fails on the knots that our `update_grid` would give it."""
+    uneven = bare_copy(host)
+    grid = uneven.grid.data
+    uneven.grid.data = grid + torch.rand(grid.shape).to(grid) * grid.diff().min() / 2
+    ours = build_replacement(bare_copy(uneven), family, in_place=True)
+    try:
+        _compare(_run_step(uneven, x), _run_step(ours, x), same_names=True)
+    except ValueError:
+        return True
+    return False
+
+
+def _find_folds(host: nn.Module, ours: EdgeLayer) -> tuple[str, ...]:
     found = set()
     for kind, shape in odd_shapes(ours.in_features, ours.out_features).items():
         x = torch.randn(shape).to(next(ours.parameters()))
@@ -227,10 +278,10 @@ def _find_folds(host: nn.Module, ours: EdgeLayer) -> frozenset[str]:
             _compare(theirs, _run_step(ours, x), same_names=False)
         except ValueError as error:
             raise ValueError(f"on an input of shape {shape}, {error}") from error
-    return frozenset(found)
+    return tuple(sorted(found))
 
 
-def _examine(host: nn.Module, family: Family, in_place: bool) -> Findings:
+def _examine(host: nn.Module, family: Family, in_place: bool) -> Assumptions:
     is_pykan = family.read in (readers.pykan_network, readers.pykan_layer)
     theirs = bare_copy(host)
 
@@ -253,17 +304,22 @@ def _examine(host: nn.Module, family: Family, in_place: bool) -> Findings:
     compare(ours, large)
     compare(ours, usual, **switches)
     if is_pykan:
-        return Findings(frozenset(), frozenset())
+        return Assumptions()
     if hasattr(theirs, "regularization_loss") and hasattr(type(ours), "regularization_loss"):
         both: list[Any] = [theirs, ours]
         penalties = [torch.as_tensor(layer.regularization_loss()).double() for layer in both]
         if not torch.allclose(penalties[0], penalties[1], rtol=1e-2):
             raise ValueError("its regularization_loss differs from ours")
-    folds = _find_folds(theirs, ours) if isinstance(ours, EdgeLayer) else frozenset()
-    return Findings(folds, _watch_forward(theirs, family, usual))
+    folds = _find_folds(theirs, ours) if isinstance(ours, EdgeLayer) else ()
+    _check_side_effects(bare_copy(theirs), family, usual)
+    if not in_place:
+        return Assumptions(folds=folds)
+    _check_stepping_back(theirs, family, usual)
+    needs_even_knots = isinstance(ours, KANLinear) and _needs_even_knots(theirs, family, usual)
+    return Assumptions(_describe_parts(host, family, usual), folds, needs_even_knots)
 
 
-def examine(host: nn.Module, family: Family, in_place: bool) -> Findings:
+def examine(host: nn.Module, family: Family, in_place: bool) -> Assumptions:
     """Raises ValueError, with the reason, unless nothing would be lost."""
     _check_structure(host, family, in_place)
     try:

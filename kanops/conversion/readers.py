@@ -4,7 +4,7 @@ Each reader builds our layer with the peer's weights. `probe` checks the result.
 """
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -89,8 +89,17 @@ def _build_spline(
         enable_standalone_scale_spline=scaled,
         base_activation=lambda: copy.deepcopy(activation),
         grid_eps=getattr(peer, "grid_eps", _USUAL_GRID_EPS),
+        grid_range=_read_grid_range(peer, order),
         **_device_and_dtype(weight) | options,
     )
+
+
+def _read_grid_range(peer: Any, order: int) -> tuple[float, float]:
+    """Returns the range to which `reset_parameters` goes back: the stated one, or the knots'."""
+    stated = getattr(peer, "grid_range", None)
+    if isinstance(stated, Sequence) and len(stated) == 2 and stated[0] < stated[1]:
+        return float(stated[0]), float(stated[1])
+    return float(peer.grid[..., order].min()), float(peer.grid[..., -1 - order].max())
 
 
 def _read_efficient(peer: Any, weight: Tensor, groups: int | None) -> nn.Module:
@@ -141,7 +150,10 @@ def pykan_layer(peer: Any, gain: Tensor | None = None, bias: Tensor | None = Non
     if (mask == 0).any():
         layer.edge_mask = (mask != 0).to(weight.dtype).contiguous()
     scales = {"base_weight": peer.scale_base.T * factor, "spline_scaler": peer.scale_sp.T * factor}
-    return _fill(layer, grid=peer.grid, spline_weight=weight, bias=bias, **scales)
+    _fill(layer, grid=peer.grid, spline_weight=weight, bias=bias, **scales)
+    if layer.edge_mask is not None:
+        layer._fold_mask()
+    return layer
 
 
 def pykan_network(peer: Any) -> nn.Module:

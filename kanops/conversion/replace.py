@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
+import torch
 from torch import nn
 
 from kanops.nn.spline import KANLinear
@@ -29,6 +30,14 @@ def _disable_encoder_fast_path(model: nn.Module, parent: nn.Module) -> None:
                 module.use_nested_tensor = False
 
 
+def _describe_weight(new: nn.Module, old: nn.Linear) -> None:
+    """Hosts such as T5 read `weight.dtype`. This one has no values, so computing with it fails."""
+    if not hasattr(new, "weight"):
+        like = next(new.parameters(), old.weight)
+        empty = torch.empty(old.out_features, 0, dtype=like.dtype, device=like.device)
+        new.register_buffer("weight", empty, persistent=False)
+
+
 def replace_linear(
     model: Model,
     names: str | Iterable[str] = "*",
@@ -40,6 +49,7 @@ def replace_linear(
     `names` are as in `model.named_modules()`, with `*` as a wildcard. Each new module is
     `layer(in_features, out_features, bias=..., device=..., dtype=..., **options)` and starts
     untrained. `nn.MultiheadAttention` never calls its output projection, so that one is left.
+    A new module that has no `weight` gets an empty one, for hosts that read its dtype or device.
 
     Args:
         model: Any module. It is returned.
@@ -72,6 +82,7 @@ def replace_linear(
                 "dtype": old.weight.dtype,
             }
             new = layer(old.in_features, old.out_features, **like | options)
+            _describe_weight(new, old)
             replacements[old] = new.train(old.training)
     replace_modules(model, replacements)
     return model

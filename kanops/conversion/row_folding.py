@@ -22,8 +22,14 @@ def kind_of(x: Tensor, inputs: int) -> str:
     return "single" if x.shape[1:-1] == (1,) else "sequence"
 
 
+def fold_rows(x: Tensor, inputs: int, kinds: tuple[str, ...]) -> Tensor:
+    if kind_of(x, inputs) in kinds and x.numel() % inputs == 0:
+        return x.reshape(-1, inputs)
+    return x
+
+
 class FoldRows:
-    """A forward pre-hook. Pickled modules name this class."""
+    """A forward pre-hook for a converted layer. Pickled modules name this class."""
 
     leaves_rows_alone = True
 
@@ -32,6 +38,4 @@ class FoldRows:
 
     def __call__(self, layer: nn.Module, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         inputs: int = layer.in_features  # type: ignore[assignment]
-        if given and kind_of(given[0], inputs) in self.kinds and given[0].numel() % inputs == 0:
-            return given[0].reshape(-1, inputs), *given[1:]
-        return given
+        return (fold_rows(given[0], inputs, self.kinds), *given[1:]) if given else given

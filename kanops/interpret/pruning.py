@@ -1,5 +1,7 @@
 """Removing edges and nodes."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from kanops.interpret import tracing
 from kanops.interpret.attribution import edge_moments, node_scores
 from kanops.interpret.links import Link, find_links
 from kanops.interpret.tracing import Data
+from kanops.nn import distributed
 from kanops.nn.base import EdgeLayer
 
 
@@ -58,6 +61,7 @@ def prune(
 
     `by="node"` removes the nodes between layers that feed each other, if they have no edge in, or
     none out, above the threshold. The layers shrink and get new parameters: make a new optimiser.
+    Under DDP every rank must call it, and x stands for all their samples.
 
     Args:
         model: Any module that holds kanops layers.
@@ -79,7 +83,9 @@ def prune(
     if not threshold >= 0:
         raise ValueError(f"threshold must be 0 or more, got {threshold}")
     layers = tracing.edge_layers(model)
-    inputs = tracing.layer_inputs(model, x)
+    peers = distributed.find_sampling_peers(model, "prune")
+    peers.refuse_if_sharded("prune")
+    inputs = tracing.shared_inputs(model, x, peers)
     totals = {name: live_edges(layer).numel() for name, layer in layers.items()}
     means, scores = {}, {}
     for name, layer in layers.items():
@@ -97,8 +103,18 @@ def prune(
             _cut_edges(layer, scores[layer] < threshold, means[layer])
     else:
         _remove_nodes(find_links(model, x), scores, means, threshold)
+        peers.prepare_new_parameters("prune(by='node')")
+    _fold_masks(model, layers.values())
     left = {name: int(live_edges(layer).sum()) for name, layer in layers.items()}
     return PruningTable([PrunedLayer(n, totals[n] - left[n], left[n], totals[n]) for n in layers])
+
+
+def _fold_masks(model: nn.Module, layers: Iterable[EdgeLayer]) -> None:
+    """Zeroes the pruned coefficients, except where another module shares them."""
+    owners = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
+    for layer in layers:
+        if layer.edge_mask is not None and all(owners[p] == 1 for p in layer.parameters()):
+            layer._fold_mask()
 
 
 def _has_bias(layer: EdgeLayer) -> bool:

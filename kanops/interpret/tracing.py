@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from kanops.nn import distributed
 from kanops.nn.base import EdgeLayer
 from kanops.nn.inspection import inspecting
 from kanops.nn.spline import KANLinear
@@ -30,6 +31,9 @@ def as_arguments(x: Data) -> tuple[Tensor, ...]:
 def edge_layers(model: nn.Module) -> dict[str, EdgeLayer]:
     """Returns the layers by their names in `model.named_modules()`. A bare layer's name is ""."""
     layers = {name: m for name, m in model.named_modules() if isinstance(m, EdgeLayer)}
+    for module in model.modules():
+        if hasattr(type(module), "_require_own_function"):  # It has been accelerated.
+            module._require_own_function()  # type: ignore[operator]
     if not layers:
         raise ValueError(f"{type(model).__name__} holds no kanops layer")
     return layers
@@ -53,6 +57,21 @@ def layer_inputs(model: nn.Module, x: Data, differentiable: bool = False) -> dic
         return {name: _subsample(torch.cat(rows)) for name, rows in seen.items() if rows}
 
 
+def shared_inputs(model: nn.Module, x: Data, peers: distributed.Peers) -> dict[str, Tensor]:
+    """The same from the samples of all ranks. Each gets the same rows."""
+    own = layer_inputs(model, x)
+    shared = {}
+    for name, layer in edge_layers(model).items():
+        like = next(layer.parameters())
+        nothing = torch.empty(0, *layer.input_shape, dtype=like.dtype, device=like.device)
+        rows = own.get(name, nothing)
+        if peers.exist():  # Under autocast a rank's rows may have another dtype than `nothing`.
+            rows = peers.gather(rows.to(like.dtype))
+        if len(rows) or name in own:
+            shared[name] = rows
+    return shared
+
+
 def _subsample(rows: Tensor) -> Tensor:
     if len(rows) <= _MOST_ROWS:
         return rows
@@ -63,10 +82,12 @@ def _subsample(rows: Tensor) -> Tensor:
 def update_grids(model: nn.Module, x: Data) -> None:
     """Moves the knots of every spline layer in a model to what reaches it from x."""
     layers = edge_layers(model)
-    for name, rows in layer_inputs(model, x).items():
+    peers = distributed.find_peers(model, "update_grid")
+    for name, rows in shared_inputs(model, x, peers).items():
         layer = layers[name]
         if isinstance(layer, KANLinear) and len(rows):
-            layer.update_grid(rows, margin=_GRID_MARGIN * float(rows.std().nan_to_num()))
+            margin = _GRID_MARGIN * float(rows.std().nan_to_num())
+            layer._as_kanops().update_grid(rows, margin)
 
 
 def edge_value_blocks(layer: EdgeLayer, rows: Tensor) -> Iterator[Tensor]:

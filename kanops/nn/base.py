@@ -2,6 +2,7 @@
 
 import warnings
 import weakref
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import torch
@@ -9,8 +10,11 @@ from torch import Tensor, nn
 
 from kanops.arguments import check_integer
 from kanops.edges import Edges
+from kanops.nn import distributed, loaders
+from kanops.nn.initialization import Initializable
 from kanops.nn.stale_optimizers import replace_tensor
 from kanops.ops.layer import layer
+from kanops.ops.modes import is_eager
 from kanops.reference.layer import edge_values
 from kanops.torch_private import get_buffer
 
@@ -23,7 +27,7 @@ def normal_quantiles(count: int = 256) -> Tensor:
     return torch.special.ndtri((ranks + 0.5) / count)
 
 
-class EdgeLayer(nn.Module):
+class EdgeLayer(Initializable):
     """A layer with a learned function on each edge: `y[o] = bias[o] + sum_i f[o, i](x[i])`.
 
     With `groups=G` it is G independent layers, from (..., G, in) to (..., G, out).
@@ -33,8 +37,14 @@ class EdgeLayer(nn.Module):
     # "...o" means that the outputs are its last dimension.
     AXES: ClassVar[dict[str, str]] = {"bias": "o", "edge_mask": "oi"}
 
+    # An edge is zero if these are. Each starts with the dimensions of `edge_shape`.
+    COEFFICIENTS: ClassVar[tuple[str, ...]] = ("weight",)
+
     bias: nn.Parameter | None
     edge_mask: Tensor | None  # set by pruning: 0 on edges that are gone
+
+    # Whether the masked coefficients are ours to zero. They are not if the caller set the mask.
+    _mask_is_folded = False
 
     def __init__(
         self,
@@ -86,6 +96,14 @@ class EdgeLayer(nn.Module):
         """Whether `_edges` is all that forward does, so that a mixture can fuse it."""
         return True
 
+    def _effective_forward(self) -> Callable[..., Any]:
+        """Returns the function that a call would run."""
+        return type(self).forward
+
+    def _as_kanops(self) -> Any:
+        """Returns the layer with our methods, which an accelerated layer's host may have hidden."""
+        return self
+
     def _require_curves(self) -> None:
         """Raises if an edge's value depends on more than its own input."""
 
@@ -109,22 +127,63 @@ class EdgeLayer(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return layer(x, self._edges())
 
-    def _reset_bias(self) -> None:
-        if self.bias is not None:
-            nn.init.zeros_(self.bias)
+    def _is_computed(self, name: str) -> bool:
+        """Whether a tensor is computed from others, so that a write to it would be lost."""
+        return (
+            name in getattr(self, "parametrizations", ())
+            or hasattr(self, f"{name}_orig")
+            or hasattr(self, f"{name}_v")
+        )
 
     def _require_stored(self, action: str, *names: str) -> None:
-        """Raises if a tensor is computed from others, since a write to it would be lost."""
-        for name in names:
-            if (
-                name in getattr(self, "parametrizations", ())
-                or hasattr(self, f"{name}_orig")
-                or hasattr(self, f"{name}_v")
-            ):
-                raise ValueError(
-                    f"{action} has to write {name}, which is computed from other parameters; "
-                    "remove its parametrization first"
+        for name in filter(self._is_computed, names):
+            raise ValueError(
+                f"{action} has to write {name}, which is computed from other parameters; "
+                "remove its parametrization first"
+            )
+
+    def register_buffer(self, name: str, tensor: Any, persistent: bool = True) -> None:
+        super().register_buffer(name, tensor, persistent)
+        if name == "edge_mask":
+            self._mask_is_folded = False
+
+    def _masked_coefficients(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yields this rank's coefficients, unseen by autograd, each with the mask in its shape."""
+        mask = self.edge_mask
+        assert mask is not None
+        for name in self.COEFFICIENTS:
+            tensor = getattr(self, name, None)
+            # Old FSDP leaves flat slices between steps.
+            if tensor is not None and not tensor.is_meta and tensor.shape[: mask.dim()] == mask.shape:
+                spread = mask.reshape(*mask.shape, *[1] * (tensor.dim() - mask.dim()))
+                yield distributed.own_parts(tensor.data, spread.expand(tensor.shape))
+
+    def _needs_mask(self) -> bool:
+        """Whether the layer would compute another function without its mask."""
+        if any(map(self._is_computed, self.COEFFICIENTS)):
+            return True
+        return any((t * mask != t).any() for t, mask in self._masked_coefficients())
+
+    def _fold_mask(self) -> None:
+        """Zeroes the pruned coefficients, so that the function survives the loss of the mask."""
+        if any(map(self._is_computed, self.COEFFICIENTS)):
+            return
+        for tensor, mask in self._masked_coefficients():
+            tensor.masked_fill_(mask == 0, 0)
+        self._mask_is_folded = True
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # Tracers read the state_dict of a model whose tensors hold no values.
+        if self.edge_mask is not None and is_eager(self.edge_mask) and not self.edge_mask.is_meta:
+            if self._mask_is_folded:
+                self._fold_mask()  # An optimiser's momentum moves them again.
+            elif self._needs_mask():
+                loaders.warn_of_dropped_key(
+                    prefix + "edge_mask",
+                    "kanops.interpret.prune(model, x, threshold=0) folds it into weights that are "
+                    "neither tied nor parametrised.",
                 )
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _can_shrink(self, axis: str) -> bool:
         return True
@@ -181,6 +240,8 @@ class EdgeLayer(nn.Module):
                 )
                 break
         super()._load_from_state_dict(state_dict, prefix, *args)
+        if self.edge_mask is not None and "edge_mask" in saved:
+            self._mask_is_folded = not self._needs_mask()
 
     def _settings(self) -> dict[str, Any]:
         return {}

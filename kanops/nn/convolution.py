@@ -16,7 +16,7 @@ from kanops.nn.registry import KAN_LAYERS, fusable_edges
 from kanops.nn.spline import KANLinear
 from kanops.ops.convolution import convolve
 from kanops.reference.convolution import patches
-from kanops.torch_private import has_hooks
+from kanops.torch_private import is_wrapped
 
 Size = int | Sequence[int]
 CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
@@ -109,7 +109,8 @@ class KANConv(nn.Module):
 
     def _pad(self, x: Tensor) -> Tensor:
         """Checks x, and returns it padded and with a batch dimension."""
-        check_input(x, next(self.layer.parameters()), ())
+        # An offloaded layer has no weights until it is called, and then checks x itself.
+        check_input(x, x if is_wrapped(self.layer) else next(self.layer.parameters()), ())
         dims = len(self.kernel_size)
         if not dims < x.dim() <= dims + 2 or x.shape[-dims - 1] != self.in_channels:
             raise ValueError(
@@ -132,8 +133,8 @@ class KANConv(nn.Module):
         layer = self.layer
         window = self._window()
         # A spline layer's own base activation, whatever it is, can run on the image itself.
-        is_spline = isinstance(layer, KANLinear) and type(layer).forward is KANLinear.forward
-        edges = layer._edges() if is_spline and not has_hooks(layer) else fusable_edges(layer)
+        is_spline = isinstance(layer, KANLinear) and layer._effective_forward() is KANLinear.forward
+        edges = layer._edges() if is_spline and not is_wrapped(layer) else fusable_edges(layer)
         if edges is None:  # A norm, a hook or a formula has to see the patches.
             rows = patches(padded, *window).unflatten(-1, layer.input_shape)
             y = layer(rows).flatten(1 + self.DIMENSIONS).movedim(-1, 1)
@@ -160,7 +161,7 @@ class KANConv(nn.Module):
             raise TypeError(
                 f'{method} is for basis="spline"; {type(self.layer).__name__} has no grid'
             )
-        return self.layer
+        return self.layer._as_kanops()
 
     @torch.no_grad()
     def update_grid(self, x: Tensor, margin: float = 0.01) -> None:

@@ -40,6 +40,8 @@ class FourierKANLinear(EdgeLayer):
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
 
+    INITIALIZED = ("frequencies", "weight", "bias")
+
     frequencies: Tensor
 
     def __init__(
@@ -63,15 +65,20 @@ class FourierKANLinear(EdgeLayer):
         self.register_buffer("frequencies", self.weight.new_empty(len(self._initial)))
         self.reset_parameters()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draws weights that give about unit variance, mostly on the low frequencies."""
+        self._initialize(self.INITIALIZED)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
         frequencies = torch.tensor(self._initial, dtype=torch.float64, device="cpu")
-        self.frequencies.copy_(frequencies)
-        share = frequencies.abs().clamp(min=1) ** -_FREQUENCY_DECAY
-        spread = _INITIAL_GAIN * share / (share.norm() * math.sqrt(self.in_features))
-        self.weight.normal_().mul_(spread.unsqueeze(-1).to(self.weight))
-        self._reset_bias()
+        if name == "frequencies":
+            tensor.copy_(frequencies)
+        elif name == "weight":
+            share = frequencies.abs().clamp(min=1) ** -_FREQUENCY_DECAY
+            spread = _INITIAL_GAIN * share / (share.norm() * math.sqrt(self.in_features))
+            tensor.normal_().mul_(spread.unsqueeze(-1).to(tensor))
+        else:
+            tensor.zero_()
 
     def _all_edges(self) -> Edges:
         weight, bias, table = get_tensors(self, ("weight", "bias", "frequencies"))

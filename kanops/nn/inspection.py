@@ -17,6 +17,8 @@ def inspecting(model: nn.Module, hooks: Iterable[RemovableHandle] = ()) -> Itera
     try:
         for module, _ in before:
             module.training = False
+            if hasattr(type(module), "_is_inspected"):
+                vars(module)["_is_inspected"] = True
         yield
     finally:
         for module, attributes in before:

@@ -29,6 +29,14 @@ def even_knots(low: float, high: float, intervals: int, order: int) -> Tensor:
     return low + steps * ((high - low) / intervals)
 
 
+def are_even(grid: Tensor) -> bool:
+    """Whether all inputs have the same evenly spaced knots, to half the digits."""
+    first = grid.flatten(0, -2)[0]
+    even = torch.linspace(float(first[0]), float(first[-1]), len(first)).to(grid)
+    tolerance = torch.finfo(grid.dtype).eps ** 0.5 * (first[-1] - first[0])
+    return bool(((grid - even).abs() <= tolerance).all())
+
+
 def quantile_knots(
     samples: Tensor, old: Tensor, order: int, evenness: float, margin: float
 ) -> Tensor:

@@ -12,6 +12,7 @@ from kanops.arguments import check_integer
 from kanops.backends.checks import check_input, result_dtype
 from kanops.edges import Routing
 from kanops.nn.base import Device
+from kanops.nn.initialization import Initializable
 from kanops.nn.registry import KAN_LAYERS, fusable_edges
 from kanops.ops.layer import dispatch
 from kanops.ops.modes import is_eager
@@ -24,7 +25,7 @@ _GATE_SPREAD = 0.5  # Logits start at this size, so that no expert is shut out f
 _LEAST_LOAD = 1e-10  # It keeps the balance loss of an empty batch finite.
 
 
-class MixtureOfKAN(nn.Module):
+class MixtureOfKAN(Initializable):
     """Sends each row to its `top_k` experts and sums their outputs, weighted by a gate.
 
     An expert is one of "spline", "taylor", "cheby", "jacobi", "fourier", "rbf", "wavelet" and
@@ -47,6 +48,8 @@ class MixtureOfKAN(nn.Module):
         >>> (mixture.gates(torch.randn(3, 4)) > 0).sum(-1)
         tensor([2, 2, 2])
     """
+
+    INITIALIZED = ("gate_weight", "noise_weight")
 
     def __init__(
         self,
@@ -90,9 +93,13 @@ class MixtureOfKAN(nn.Module):
 
     def reset_parameters(self) -> None:
         """Resets the gate. As everywhere in torch, child modules reset themselves."""
-        nn.init.normal_(self.gate_weight, std=_GATE_SPREAD / math.sqrt(self.in_features))
-        if self.noise_weight is not None:
-            nn.init.zeros_(self.noise_weight)
+        self._initialize(self.INITIALIZED)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        if name == "gate_weight":
+            tensor.normal_(std=_GATE_SPREAD / math.sqrt(self.in_features))
+        else:
+            tensor.zero_()
 
     def _route(self, rows: Tensor) -> Routing:
         logits = functional.linear(rows, self.gate_weight)

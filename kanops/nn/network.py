@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from kanops.arguments import check_integer
 from kanops.backends.checks import check_input
+from kanops.nn import distributed, loaders
+from kanops.nn.initialization import Initializable
 from kanops.nn.products import Products
 from kanops.nn.spline import KANLinear
 from kanops.torch_private import get_buffer
@@ -17,7 +19,7 @@ Width = int | Sequence[int]
 _SCALINGS = ("input_scaling", "output_scaling")
 
 
-class SplineStack(nn.Module):
+class SplineStack(Initializable):
     """What networks of spline layers share. `_stages` run one after another."""
 
     def _stages(self) -> Iterable[nn.Module]:
@@ -47,7 +49,7 @@ class SplineStack(nn.Module):
         for layer in self._stages():
             if isinstance(layer, KANLinear):
                 layer.update_grid(x, margin)
-            x = layer(x)
+            x = distributed.call_unsharded(layer, x)
 
     def refine(self, grid_size: int) -> None:
         """Refines every layer, keeping the function. Make a new optimiser afterwards.
@@ -91,6 +93,8 @@ class KAN(SplineStack):
         grid_eps: The share of an even grid in `update_grid`'s knots.
         grid_range: Where the starting grid lies.
         mult_arity: The factors of each product.
+        scaling: Whether `input_scaling` and `output_scaling`, which `kanops.fit` may set, are in
+            the `state_dict` from the start. Loaders that fill in a fresh model's keys need that.
         **options: `bias`, `groups`, `device` and `dtype`, for each layer.
 
     Examples:
@@ -103,6 +107,9 @@ class KAN(SplineStack):
     # (2, width) means and spreads, which `kanops.fit` sets for data that are far from unit size.
     input_scaling: Tensor | None
     output_scaling: Tensor | None
+
+    INITIALIZED = _SCALINGS
+    _declares_scaling = False
 
     def __init__(
         self,
@@ -117,6 +124,7 @@ class KAN(SplineStack):
         grid_range: Sequence[float] = (-1, 1),
         *,
         mult_arity: int = 2,
+        scaling: bool = False,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -141,6 +149,27 @@ class KAN(SplineStack):
             self.layers.append(KANLinear(len(inputs), sum(outputs), *settings, **options))
             if max(outputs) > 1:
                 self.layers.append(Products(outputs, options.get("device")))
+        self._declares_scaling = scaling
+        if scaling:
+            for name, width in zip(_SCALINGS, (nodes[0], nodes[-1]), strict=True):
+                setattr(self, name, self._new_scaling((2, len(width))))
+            self._initialize(_SCALINGS)
+
+    def _new_scaling(self, shape: Sequence[int]) -> Tensor:
+        like = next(self.parameters())  # It may be a shard, which the scaling must not be.
+        return torch.empty(shape, dtype=like.dtype, device=like.device)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        mean, spread = tensor
+        mean.zero_()
+        spread.fill_(1)
+
+    def _set_scaling(self, name: str, scaling: Tensor | None) -> None:
+        """None means no scaling, which a network that declares its scalings still has to store."""
+        if scaling is None and self._declares_scaling:
+            self._initialize([name])
+        else:
+            setattr(self, name, scaling)
 
     def _stages(self) -> Iterable[nn.Module]:
         return self.layers
@@ -169,10 +198,23 @@ class KAN(SplineStack):
         for name in _SCALINGS:  # An older pickle lacks them.
             self.register_buffer(name, get_buffer(self, name))
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name in _SCALINGS:
+            if get_buffer(self, name) is not None and not self._declares_scaling:
+                remedy = "For those, build the network as KAN(..., scaling=True)."
+                loaders.warn_of_dropped_key(prefix + name, remedy)
+                break
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        if any(key.startswith(prefix + "layers.") for key in state_dict):
+        of_layers = (t for key, t in state_dict.items() if key.startswith(prefix + "layers."))
+        if (like := next(of_layers, None)) is not None:
             for name in _SCALINGS:
                 saved = state_dict.get(prefix + name)
-                room = None if saved is None else next(self.parameters()).new_empty(saved.shape)
-                setattr(self, name, room)
+                if saved is None and self._declares_scaling:
+                    shape = getattr(self, name).shape
+                    saved = torch.empty(shape, dtype=like.dtype, device=like.device)
+                    self._fill(name, saved)
+                    state_dict[prefix + name] = saved
+                setattr(self, name, None if saved is None else self._new_scaling(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,8 +1,7 @@
 """Polynomial layers: one three-term recurrence, and a table of coefficients for each family."""
 
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from kanops.arguments import check_integer
 from kanops.bases import POLYNOMIAL
 from kanops.edges import Edges
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
+from kanops.nn.constants import constant
 from kanops.precision import accumulation_dtype
 from kanops.reference import polynomial as reference
 from kanops.torch_private import get_tensors
@@ -27,7 +27,7 @@ class PolynomialLayer(EdgeLayer):
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
     SQUASH: ClassVar[bool] = True
 
-    recurrence: Tensor
+    INITIALIZED = ("weight", "bias")
 
     def __init__(
         self,
@@ -43,46 +43,48 @@ class PolynomialLayer(EdgeLayer):
         super().__init__(in_features, out_features, bias, groups, device, dtype)
         self.degree = check_integer("degree", degree, least=0)
         self.weight = self._new_parameter(self.degree + 1, device=device, dtype=dtype)
-        self.register_buffer("recurrence", None, persistent=False)
-        self._write_recurrence()
+        self._recurrence = self._list_recurrence()
         self.reset_parameters()
 
     def _recurrence_rows(self) -> reference.Recurrence:
         raise NotImplementedError
 
-    def _table(self, device: Device, dtype: torch.dtype) -> Tensor:
-        return torch.tensor(self._recurrence_rows()[: self.degree + 1], device=device, dtype=dtype)
+    def _list_recurrence(self) -> tuple[tuple[float, ...], ...]:
+        return tuple(map(tuple, self._recurrence_rows()[: self.degree + 1]))
 
-    def _write_recurrence(self) -> None:
-        # It is written afresh rather than converted: .double() must not inherit float32's
-        # rounding, and to_empty() must not lose it.
-        weight = self.weight
-        self.recurrence = self._table(weight.device, accumulation_dtype(weight.dtype))
+    @property
+    def recurrence(self) -> Tensor:
+        """The (degree + 1, 3) coefficients of the recurrence."""
+        return self._table_for(self.weight).clone()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        self._write_recurrence()
-        return self
+    def _table_for(self, weight: Tensor) -> Tensor:
+        return constant(self._recurrence, accumulation_dtype(weight.dtype), weight.device)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        self._write_recurrence()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_recurrence" not in state:  # Formats 1 and 2 kept it in a buffer.
+            del self._buffers["recurrence"]
+            self._recurrence = self._list_recurrence()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draws weights close to a linear map that keeps the variance."""
-        table = self._table("cpu", torch.float64)
+        self._initialize(self.INITIALIZED)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        if name == "bias":
+            tensor.zero_()
+            return
+        table = torch.tensor(self._recurrence, dtype=torch.float64, device="cpu")
         size = reference.polynomial_basis(normal_quantiles(), table, self.SQUASH).square().mean(0)
         degrees = torch.arange(self.degree + 1, device="cpu").double()
         decay = _SQUASHED_DECAY if self.SQUASH else _UNSQUASHED_DECAY
         share = torch.where(degrees > 0, degrees**-decay, 0)
         spread = _INITIAL_GAIN * share / (size.sqrt() * math.sqrt(self.in_features))
-        self.weight.normal_().mul_(spread.to(self.weight))
-        self._reset_bias()
+        tensor.normal_().mul_(spread.to(tensor))
 
     def _all_edges(self) -> Edges:
-        weight, bias, table = get_tensors(self, ("weight", "bias", "recurrence"))
-        return Edges(POLYNOMIAL, int(self.SQUASH), weight, bias=bias, table=table)
+        weight, bias = get_tensors(self, ("weight", "bias"))
+        return Edges(POLYNOMIAL, int(self.SQUASH), weight, bias=bias, table=self._table_for(weight))
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.degree}

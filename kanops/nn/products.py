@@ -7,11 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from kanops.nn.base import Device
+from kanops.nn.initialization import Initializable
 from kanops.nn.stale_optimizers import replace_tensor
 
 
-class Products(nn.Module):
+class Products(Initializable):
     """Node n is the product of the next `arities[n]` inputs: arity 1 leaves a plain sum."""
+
+    INITIALIZED = ("arities",)
 
     arities: Tensor
     bias: nn.Parameter | None
@@ -33,7 +36,10 @@ class Products(nn.Module):
         return y if self.bias is None else y + self.bias
 
     def reset_parameters(self) -> None:
-        self.arities.copy_(torch.tensor(self._arities))
+        self._initialize(self.INITIALIZED)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        tensor.copy_(torch.tensor(self._arities, device="cpu"))
 
     def owners(self) -> Tensor:
         """Returns the node of each input."""

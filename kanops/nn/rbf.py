@@ -48,6 +48,9 @@ class RBFKANLinear(EdgeLayer):
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "base_weight": "oi"}
 
+    COEFFICIENTS = ("weight", "base_weight")
+    INITIALIZED = ("grid", "weight", "base_weight", "bias")
+
     grid: Tensor  # (centres, 2): each centre and its inverse width
     base_weight: nn.Parameter | None
 
@@ -87,22 +90,28 @@ class RBFKANLinear(EdgeLayer):
         self.norm = nn.LayerNorm(in_features, device=device, dtype=dtype) if layer_norm else None
         self.reset_parameters()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draws a nearly linear map: in the base branch if there is one, else in the bumps."""
-        centres = torch.linspace(*self.grid_range, self.centres, dtype=torch.float64, device="cpu")
-        self.grid[:, 0].copy_(centres)
-        self.grid[:, 1] = 1 / self.width
-        per_input = 1 / math.sqrt(self.in_features)
-        self.weight.normal_(std=_INITIAL_NOISE * per_input)
-        if self.base_weight is None:
-            ramp = torch.linspace(-1, 1, self.centres).to(self.weight)
-            self.weight.add_(torch.randn_like(self.weight[..., :1]) * ramp * per_input)
-        else:
-            self.base_weight.uniform_(-1, 1).mul_(math.sqrt(6) * per_input)
+        self._initialize(self.INITIALIZED)
         if self.norm is not None:
             self.norm.reset_parameters()
-        self._reset_bias()
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        per_input = 1 / math.sqrt(self.in_features)
+        if name == "grid":
+            low, high = self.grid_range
+            centres = torch.linspace(low, high, self.centres, dtype=torch.float64, device="cpu")
+            tensor[:, 0].copy_(centres)
+            tensor[:, 1] = 1 / self.width
+        elif name == "weight":
+            tensor.normal_(std=_INITIAL_NOISE * per_input)
+            if self.base_weight is None:
+                ramp = torch.linspace(-1, 1, self.centres, device="cpu").to(tensor)
+                tensor.add_(torch.randn_like(tensor[..., :1]) * ramp * per_input)
+        elif name == "base_weight":
+            tensor.uniform_(-1, 1).mul_(math.sqrt(6) * per_input)
+        else:
+            tensor.zero_()
 
     def _is_one_kernel(self) -> bool:
         return self.norm is None

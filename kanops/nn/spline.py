@@ -12,13 +12,13 @@ from kanops.backends.checks import check_input
 from kanops.bases import MAX_SPLINE_ORDER, SPLINE
 from kanops.edges import Edges
 from kanops.linalg import solve_gram
-from kanops.nn import knots
+from kanops.nn import distributed, knots
 from kanops.nn.base import Device, EdgeLayer
 from kanops.nn.stale_optimizers import replace_tensor
 from kanops.ops.layer import layer
 from kanops.reference.layer import linear, scaled_weight
 from kanops.reference.spline import spline_basis
-from kanops.torch_private import get_child, get_tensors
+from kanops.torch_private import get_child, get_tensors, is_wrapped
 
 # For each sample. Where the samples leave coefficients open, it picks those of least norm.
 _RIDGE = 1e-12
@@ -63,6 +63,9 @@ class KANLinear(EdgeLayer):
         "spline_scaler": "oi",
         "grid": "i",
     }
+
+    COEFFICIENTS = ("spline_weight", "base_weight")
+    INITIALIZED = ("grid", "base_weight", "spline_weight", "spline_scaler", "bias")
 
     grid: Tensor
     spline_scaler: nn.Parameter | None
@@ -109,22 +112,28 @@ class KANLinear(EdgeLayer):
         self.register_buffer("grid", scaler.new_empty(*self.input_shape, bases + spline_order + 1))
         self.reset_parameters()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Sets an even grid, a base branch that keeps the variance, and splines near zero."""
-        self.grid.copy_(knots.even_knots(*self.grid_range, self.grid_size, self.spline_order))
+        self._initialize(self.INITIALIZED)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
         per_input = 1 / math.sqrt(self.in_features)
-        bound = self.scale_base * math.sqrt(6) * per_input
-        self.base_weight.uniform_(-1, 1).mul_(bound)
-        self.spline_weight.uniform_(-0.5, 0.5).mul_(self.scale_noise / self.grid_size)
-        if self.spline_scaler is None:
-            self.spline_weight.mul_(self.scale_spline * per_input)
+        if name == "grid":
+            tensor.copy_(knots.even_knots(*self.grid_range, self.grid_size, self.spline_order))
+        elif name == "base_weight":
+            tensor.uniform_(-1, 1).mul_(self.scale_base * math.sqrt(6) * per_input)
+        elif name == "spline_weight":
+            tensor.uniform_(-0.5, 0.5).mul_(self.scale_noise / self.grid_size)
+            if self.spline_scaler is None:
+                tensor.mul_(self.scale_spline * per_input)
+        elif name == "spline_scaler":
+            tensor.fill_(self.scale_spline * per_input)
         else:
-            self.spline_scaler.fill_(self.scale_spline * per_input)
-        self._reset_bias()
+            tensor.zero_()
 
     def _is_one_kernel(self) -> bool:
-        return type(get_child(self, "base_activation")) is nn.SiLU
+        activation = get_child(self, "base_activation")
+        return type(activation) is nn.SiLU and not is_wrapped(activation)
 
     def _all_edges(self) -> Edges:
         weight, scaler, base, bias, grid = get_tensors(
@@ -151,11 +160,12 @@ class KANLinear(EdgeLayer):
             return values
         return values + self._apply_mask(self.base_weight) * self._activate(x).unsqueeze(-2)
 
-    def _flatten_samples(self, x: Tensor) -> Tensor:
+    def _flatten_samples(self, x: Tensor, peers: distributed.Peers) -> Tensor:
         check_input(x, self.grid, self.input_shape)
-        if not x.numel():
+        samples = peers.gather(x.detach().reshape(-1, math.prod(self.input_shape)))
+        if not samples.numel():
             raise ValueError("x holds no samples")
-        return x.detach().reshape(-1, math.prod(self.input_shape))
+        return samples
 
     @torch.no_grad()
     def update_grid(self, x: Tensor, margin: float = 0.01) -> None:
@@ -163,18 +173,22 @@ class KANLinear(EdgeLayer):
 
         The parameters are changed in place, so an optimiser carries on; its running averages
         describe the old bases for a few steps. An input that is constant in x keeps its knots.
+        Under DDP or `fully_shard` every rank must call it, and x stands for all their samples.
         """
         self._require_stored("update_grid", "spline_weight", "grid")
-        samples = knots.to_float64_device(self._flatten_samples(x))
+        peers = distributed.find_sampling_peers(self, "update_grid")
+        samples = knots.to_float64_device(self._flatten_samples(x, peers))
+        margins = torch.tensor([margin], dtype=torch.float64, device=samples.device)
+        margin = float(peers.gather(margins).max())
         if not samples.isfinite().all():
             raise ValueError("update_grid needs finite samples, but x holds NaN or infinity")
         if not 0 <= margin < math.inf:
             raise ValueError(f"margin must be a finite number from 0, got {margin}")
         old = self._knots_by_input()
         new = knots.quantile_knots(samples, old, self.spline_order, self.grid_eps, margin)
-        weight = self._refit_weight(new, samples)
+        weight = self._refit_weight(peers.read(self, "spline_weight"), new, samples)
         # Autograd does not see this, so a pending backward pass differentiates the refitted layer.
-        self.spline_weight.data.copy_(weight)
+        peers.write(self, "spline_weight", weight)
         self.grid.data.copy_(new.view_as(self.grid))
 
     @torch.no_grad()
@@ -186,14 +200,16 @@ class KANLinear(EdgeLayer):
         """
         grid_size = check_integer("grid_size", grid_size)
         self._require_stored("refine", "spline_weight", "grid")
+        distributed.find_peers(self, "refine").prepare_new_parameters("refine")
         new = knots.resize_knots(self._knots_by_input(), self.spline_order, grid_size)
-        self._set_grid(new.view(*self.input_shape, -1).to(self.grid), self._refit_weight(new, None))
+        weight = self._refit_weight(self.spline_weight, new, None)
+        self._set_grid(new.view(*self.input_shape, -1).to(self.grid), weight)
 
     def _knots_by_input(self) -> Tensor:
         return knots.to_float64_device(self.grid.flatten(0, -2))
 
-    def _refit_weight(self, new: Tensor, samples: Tensor | None) -> Tensor:
-        by_input = knots.to_float64_device(self.spline_weight.transpose(-2, -3))
+    def _refit_weight(self, weight: Tensor, new: Tensor, samples: Tensor | None) -> Tensor:
+        by_input = knots.to_float64_device(weight.transpose(-2, -3))
         old = self._knots_by_input()
         weight = knots.refit(by_input.flatten(0, -3), old, new, self.spline_order, samples)
         if not (weight.isfinite().all() and new.isfinite().all()):
@@ -248,7 +264,7 @@ class KANLinear(EdgeLayer):
 
     def fraction_outside_grid(self, x: Tensor) -> float:
         """Returns the share of x's values outside their grid, where the splines fade out."""
-        samples = self._flatten_samples(x)
+        samples = self._flatten_samples(x, distributed.Peers())
         grid = self.grid.flatten(0, -2)
         low, high = grid[:, self.spline_order], grid[:, -1 - self.spline_order]
         return 1 - int(((low <= samples) & (samples <= high)).sum()) / samples.numel()

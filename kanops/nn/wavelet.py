@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from kanops.arguments import check_choice
 from kanops.bases import WAVELET, WAVELETS
 from kanops.edges import Edges
+from kanops.nn import loaders
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
 from kanops.ops.layer import layer
 from kanops.reference.wavelet import WAVELET_FUNCTIONS
@@ -19,6 +20,10 @@ from kanops.torch_private import get_tensors
 _INITIAL_SCALE = {"mexican_hat": 1.5, "morlet": 4.0, "dog": 1.5, "meyer": 4.0, "shannon": 0.6}
 # A unit input less a unit translation has about this spread.
 _SHIFTED_SPREAD = 1.4
+
+
+def hamming_window(inputs: int, device: Device, dtype: torch.dtype) -> Tensor:
+    return torch.hamming_window(inputs, periodic=False, dtype=dtype, device=device)
 
 
 class WaveletKANLinear(EdgeLayer):
@@ -49,6 +54,8 @@ class WaveletKANLinear(EdgeLayer):
         | {f"norm.{name}": "o" for name in ("weight", "bias", "running_mean", "running_var")}
     )
 
+    INITIALIZED = ("weight", "scale", "translation", "window", "bias")
+
     window: Tensor | None
 
     def __init__(
@@ -76,24 +83,26 @@ class WaveletKANLinear(EdgeLayer):
         self.norm = nn.BatchNorm1d(out_features, device=device, dtype=dtype) if batch_norm else None
         self.reset_parameters()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Aims at outputs of unit size. Unshifted, a symmetric wavelet could not see signs."""
-        scale = _INITIAL_SCALE[self.wavelet]
-        psi = WAVELET_FUNCTIONS[WAVELETS.index(self.wavelet)]
-        size = psi(_SHIFTED_SPREAD * normal_quantiles() / scale).square().mean()
-        self.weight.normal_(std=1 / math.sqrt(self.in_features * size))
-        self.scale.fill_(scale)
-        self.translation.normal_()
-        if self.window is not None:
-            self.window.copy_(
-                torch.hamming_window(
-                    self.in_features, periodic=False, dtype=torch.float64, device="cpu"
-                )
-            )
-        if self.norm is not None:
+        self._initialize(self.INITIALIZED)
+        if self.norm is not None and not loaders.must_keep(self.norm.weight):
             self.norm.reset_parameters()
-        self._reset_bias()
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        scale = _INITIAL_SCALE[self.wavelet]
+        if name == "weight":
+            psi = WAVELET_FUNCTIONS[WAVELETS.index(self.wavelet)]
+            size = psi(_SHIFTED_SPREAD * normal_quantiles() / scale).square().mean()
+            tensor.normal_(std=1 / math.sqrt(self.in_features * size))
+        elif name == "scale":
+            tensor.fill_(scale)
+        elif name == "translation":
+            tensor.normal_()
+        elif name == "window":
+            tensor.copy_(hamming_window(self.in_features, "cpu", torch.float64))
+        else:
+            tensor.zero_()
 
     def _is_one_kernel(self) -> bool:
         return self.norm is None

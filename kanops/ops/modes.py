@@ -57,6 +57,11 @@ def needs_dispatcher(*tensors: Tensor) -> bool:
     )
 
 
+def is_tensor_subclass(tensor: Tensor) -> bool:
+    """Whether it is a user's subclass, such as a quantised tensor, and not a tracer's."""
+    return type(tensor) not in _ORDINARY_TYPES and not needs_dispatcher()
+
+
 def is_last_derivative(dy: Tensor) -> bool:
     """Whether a backward pass is neither differentiated itself nor given a batch of gradients."""
     return not (torch.is_grad_enabled() or is_transformed() or is_legacy_batched(dy))

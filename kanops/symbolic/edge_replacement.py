@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from kanops.conversion.accelerated import Accelerated
 from kanops.conversion.replace import replace_modules
 from kanops.interpret import tracing
 from kanops.interpret.edge_curves import sample_curves
@@ -171,6 +172,7 @@ def _numeric_part(layer: EdgeLayer, mask: Tensor) -> EdgeLayer | None:
         return None
     layer = copy.deepcopy(layer)
     layer.edge_mask = mask
+    layer._fold_mask()
     layer.bias = None
     return layer
 
@@ -277,6 +279,9 @@ def symbolize(
     noise_share = _estimate_noise(before, y)
 
     result = copy.deepcopy(model)
+    for module in result.modules():
+        if isinstance(module, Accelerated):  # Its host's forward would know nothing of formulas.
+            module._leave_host()
     layers = tracing.edge_layers(result)
     fixed_edges = _resolve_fixed(fixed or {}, layers, functions)
     symbolic = {}

@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from kanops.arguments import check_integer
 from kanops.interpret import tracing
+from kanops.nn.loaders import copying_in_memory
 from kanops.nn.spline import KANLinear
 from kanops.training.data import Dataset, hold_out, to_dataset
 from kanops.training.objective import Loss, Objective
@@ -60,7 +61,8 @@ class _Trainer:
             cost = float(self.objective.cost(torch.tensor(loss, dtype=torch.float64), self.train.x))
         if cost < self.best_cost or math.isnan(self.best_cost):
             self.best_cost = cost
-            self.best_state = copy.deepcopy(self.model.state_dict())
+            with copying_in_memory():
+                self.best_state = copy.deepcopy(self.model.state_dict())
             self.history.best_step = len(self.history.train) - 1
         return cost
 
@@ -76,7 +78,7 @@ class _Trainer:
         splines = [m for m in self.model.modules() if isinstance(m, KANLinear)]
         for layer in splines:
             if grid is not None and grid != layer.grid_size:
-                layer.refine(grid)
+                layer._as_kanops().refine(grid)
         first_step = len(self.history.train)
         for step in range(steps):
             moves_knots = update_grids and bool(splines) and _moves_knots(step, steps)

@@ -25,8 +25,8 @@ def find_scaling(values: Tensor) -> Tensor | None:
 def set_scaling(model: nn.Module, x: Tensor, y: Tensor | None) -> None:
     """Gives a `KAN` the scalings of x and y. Any other model has no place for them."""
     if isinstance(model, KAN):
-        model.input_scaling = find_scaling(x)
-        model.output_scaling = None if y is None else find_scaling(y)
+        model._set_scaling("input_scaling", find_scaling(x))
+        model._set_scaling("output_scaling", None if y is None else find_scaling(y))
     elif find_scaling(x) is not None and x.dim() == 2:
         warnings.warn(
             "x is far from unit size, which trains badly; standardise it, or use a kanops.KAN, "

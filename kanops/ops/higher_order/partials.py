@@ -26,6 +26,7 @@ from kanops.torch_private import (
     forward_mode_on,
     gradient_is_used,
     is_legacy_batched,
+    saved_tensors,
     teach_flop_counters,
 )
 
@@ -154,7 +155,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 
 def _backward(ctx: Any, first: Tensor | None, second: Tensor | None) -> tuple[Tensor | None, ...]:
-    form = Form(*ctx.settings, *ctx.saved_tensors)
+    form = Form(*ctx.settings, *saved_tensors(ctx))
     wanted = [
         name
         for name, (node, _) in zip(form.tensors(), ctx.next_functions, strict=True)
