@@ -67,7 +67,7 @@ class Accelerated(nn.Module):
     def _step_back(self, reason: str) -> None:
         """Says that the host's forward is about to run, or raises if that would be wrong."""
         name = self.HOST.__name__
-        if get_buffer(self, "edge_mask") is not None:
+        if any(get_buffer(part, "edge_mask") is not None for part in self.modules()):
             raise RuntimeError(
                 f"this pruned {name} must run its own forward, since {reason}, and that knows no "
                 "edge_mask; undo the change, or set edge_mask to None, which lets the edges regrow"
@@ -140,7 +140,9 @@ def accelerate_layer(
 ) -> Accelerated:
     """Changes the class of `layer` to a subclass that runs on the kernels."""
     _check_names(layer, adopted)
-    new_class = _build_class(type(layer), adopted, is_inner)
+    host: type = type(layer)
+    ours: type = adopted
+    new_class = _build_class(host, ours, is_inner)
     adopt(layer, read, new_class)
     for name, (read_child, adopted_child) in adopted.CHILDREN.items():
         accelerate_layer(getattr(layer, name), read_child, adopted_child, is_inner=True)

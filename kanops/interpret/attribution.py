@@ -31,6 +31,7 @@ def curves(layer: EdgeLayer, x: Tensor) -> tuple[Tensor, Tensor]:
     """
     if not isinstance(layer, EdgeLayer):
         raise TypeError(f"curves takes one kanops layer, got {type(layer).__name__}")
+    tracing.require_own_functions(layer)
     check_input(x, layer._all_edges().weight, layer.input_shape)
     layer._require_curves()
     return layer._edge_values(x), layer._offset()

@@ -160,6 +160,7 @@ def _remove_nodes(
     for link, nodes in kept.items():
         link.layer.edge_mask = live_edges(link.layer).to(means[link.layer].dtype)
         link.layer._keep_nodes("o", nodes[link.owners()].nonzero().squeeze(1))
-        link.following._keep_nodes("i", nodes.nonzero().squeeze(1))
+        numbers = nodes.nonzero().squeeze(1)
+        link.following._keep_nodes("i", numbers)
         if link.products is not None:
-            link.products.keep_nodes(nodes)
+            link.products.keep_nodes(numbers)

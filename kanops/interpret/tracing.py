@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from kanops.conversion.accelerated import Accelerated
 from kanops.nn import distributed
 from kanops.nn.base import EdgeLayer
 from kanops.nn.inspection import inspecting
@@ -28,12 +29,17 @@ def as_arguments(x: Data) -> tuple[Tensor, ...]:
     return given
 
 
+def require_own_functions(model: nn.Module) -> None:
+    """Raises if an accelerated module has been changed, so that its edges are not its function."""
+    for module in model.modules():
+        if isinstance(module, Accelerated):
+            module._require_own_function()
+
+
 def edge_layers(model: nn.Module) -> dict[str, EdgeLayer]:
     """Returns the layers by their names in `model.named_modules()`. A bare layer's name is ""."""
     layers = {name: m for name, m in model.named_modules() if isinstance(m, EdgeLayer)}
-    for module in model.modules():
-        if hasattr(type(module), "_require_own_function"):  # It has been accelerated.
-            module._require_own_function()  # type: ignore[operator]
+    require_own_functions(model)
     if not layers:
         raise ValueError(f"{type(model).__name__} holds no kanops layer")
     return layers

@@ -154,7 +154,11 @@ class EdgeLayer(Initializable):
         for name in self.COEFFICIENTS:
             tensor = getattr(self, name, None)
             # Old FSDP leaves flat slices between steps.
-            if tensor is not None and not tensor.is_meta and tensor.shape[: mask.dim()] == mask.shape:
+            if (
+                tensor is not None
+                and not tensor.is_meta
+                and tensor.shape[: mask.dim()] == mask.shape
+            ):
                 spread = mask.reshape(*mask.shape, *[1] * (tensor.dim() - mask.dim()))
                 yield distributed.own_parts(tensor.data, spread.expand(tensor.shape))
 

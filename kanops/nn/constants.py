@@ -1,4 +1,4 @@
-"""Small tables that follow from a layer's settings. They are no buffers, so no loader spoils them."""
+"""Small tables that follow from a layer's settings. They are not buffers, which loaders spoil."""
 
 from functools import lru_cache
 from typing import Any

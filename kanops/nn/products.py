@@ -46,14 +46,15 @@ class Products(Initializable):
         return torch.repeat_interleave(self.arities)
 
     def keep_nodes(self, kept: Tensor) -> None:
+        """Shrinks to the nodes numbered in `kept`."""
         for name, tensor in self.state_dict().items():
             replace_tensor(self, name, tensor[kept])
-        self._arities = self.arities.tolist()
+        self._arities = [self._arities[node] for node in kept.tolist()]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (saved := state_dict.get(prefix + "arities")) is not None:
             if len(saved) != len(self._arities):  # One of the two was pruned.
-                self.keep_nodes(self.arities.new_zeros(len(saved)))
+                self.keep_nodes(torch.zeros(len(saved), dtype=torch.int64, device="cpu"))
             self._arities = saved.tolist()
         super()._load_from_state_dict(state_dict, prefix, *args)
 

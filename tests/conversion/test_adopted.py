@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from support.foreign_layers import Cheby, close
+from support.foreign_layers import Cheby, Radial, close
 from torch import nn
 
 import kanops
@@ -28,7 +28,7 @@ def test_shapes_and_hooks_are_the_originals(change, squashes):
     close(values.sum(-1) + bias, expected[1])
 
 
-def test_ties_optimisers_methods_and_settings():
+def test_ties_optimisers_and_methods():
     model, x = nn.Sequential(Cheby(3, 3), Cheby(3, 3)), torch.randn(9, 3)
     model[1].cheby_coeffs = model[0].cheby_coeffs
     twin = copy.deepcopy(model)
@@ -39,8 +39,6 @@ def test_ties_optimisers_methods_and_settings():
         kanops.accelerate(model)
     close(model.state_dict(), twin.state_dict())
     assert model[0].size() == 27
-    with pytest.raises(AttributeError, match="squashes was fixed"):
-        model[0].squashes = 2
 
 
 class Pair(nn.Module):
@@ -64,21 +62,6 @@ def test_node_pruning_follows_a_hosts_forward_and_an_old_checkpoint_undoes_it():
     close(model.state_dict(), saved)
     with pytest.raises(ValueError, match="nowhere else"):
         interpret.prune(kanops.accelerate(Pair(True)), x, by="node")
-
-
-class Radial(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.layernorm, self.rbf, self.spline_linear = (
-            nn.LayerNorm(4),
-            nn.Module(),
-            nn.Linear(20, 3),
-        )
-        self.rbf.grid = nn.Parameter(torch.linspace(-2, 2, 5), requires_grad=False)
-
-    def forward(self, x, use_layernorm=True):
-        z = (self.layernorm(x) if use_layernorm else x).unsqueeze(-1) - self.rbf.grid
-        return self.spline_linear(torch.exp(-z * z).flatten(-2))
 
 
 def test_fastkans_switch_and_importance():

@@ -1,5 +1,6 @@
 import pytest
 import torch
+import transformers
 from torch import nn
 
 import kanops
@@ -21,3 +22,13 @@ def test_replace_linear_in_a_transformer():
     with pytest.raises(ValueError, match=r"matches 'head'; it has: layers\.1\.linear1"):
         kanops.replace_linear(encoder, ["layers.1.linear1", "head"])
     assert type(encoder.layers[1].linear1) is nn.Linear
+
+
+@pytest.mark.parametrize("layer", [kanops.KANLinear, kanops.ChebyKANLinear, kanops.MixtureOfKAN])
+def test_replace_linear_in_t5_which_reads_the_weights_dtype(layer):
+    sizes = {"d_model": 8, "d_kv": 4, "d_ff": 12, "num_layers": 1, "num_heads": 2}
+    model = transformers.T5EncoderModel(transformers.T5Config(vocab_size=20, **sizes))
+    kanops.replace_linear(model, "*.DenseReluDense.w*", layer).double()
+    model(torch.randint(20, (2, 5))).last_hidden_state[..., 0].sum().backward()
+    new = model.encoder.block[0].layer[1].DenseReluDense.wo
+    assert new.weight.dtype == torch.float64 and next(new.parameters()).grad.any()

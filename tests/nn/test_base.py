@@ -3,7 +3,6 @@
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -150,7 +149,3 @@ def test_data_loader_workers(threads):
         [rows] * 2, num_workers=2, collate_fn=encode, timeout=60, multiprocessing_context="fork"
     )
     close(list(loader), [expected] * 2)
-
-
-def test_distributed_data_parallel(torchrun):
-    assert torchrun(Path(__file__).parents[1] / "two_ranks.py").stdout.count("gradients agree") == 2

@@ -187,3 +187,11 @@ def test_pruning_and_formulas():
 def test_errors(options, shape, cause):
     with pytest.raises(ValueError, match=cause):
         kanops.KANConv2d(2, 2, 3, **options)(torch.zeros(shape))
+
+
+@pytest.mark.parametrize("basis", ["spline", "cheby"])
+def test_a_forward_that_is_set_on_the_layer_is_called(basis):
+    conv, x = kanops.KANConv2d(2, 3, 3, basis=basis), torch.randn(2, 2, 5, 5)
+    expected = 2 * conv(x)
+    conv.layer.forward = lambda rows, plain=conv.layer.forward: 2 * plain(rows)
+    torch.testing.assert_close(conv(x), expected, rtol=1e-4, atol=1e-4)

@@ -79,3 +79,11 @@ def test_balance_loss_is_the_summed_squared_coefficient_of_variation():
     torch.testing.assert_close(loss, sum((v.std(correction=0) / v.mean()) ** 2 for v in loads))
     loss.backward()
     assert model[1].gate_weight.grad.any()
+
+
+def test_a_forward_that_is_set_on_an_expert_is_called():
+    mixture, x = kanops.MixtureOfKAN(4, 3, ("spline", "linear")).eval(), torch.randn(9, 4)
+    expected = 2 * mixture(x)
+    for expert in mixture.experts:
+        expert.forward = lambda rows, plain=expert.forward: 2 * plain(rows)
+    torch.testing.assert_close(mixture(x), expected)

@@ -55,7 +55,9 @@ def test_the_reference_lists_every_public_name():
     assert PUBLIC.keys() - listed <= {"kanops.interpret"}
 
 
-@pytest.mark.parametrize("name", [n for n, found in PUBLIC.items() if ">>>" in (found.__doc__ or "")])
+@pytest.mark.parametrize(
+    "name", [n for n, found in PUBLIC.items() if ">>>" in (found.__doc__ or "")]
+)
 def test_docstring_examples(name, one_epoch, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"torch": torch, "kanops": kanops}

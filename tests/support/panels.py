@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from kanops.forecast.pipeline.panel import build_panel, fit_layout
-from kanops.forecast.reading import read_series
+from kanops.forecast.reading.reader import read_series
 
 
 def to_series(**columns):
