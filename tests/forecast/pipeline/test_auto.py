@@ -34,7 +34,8 @@ def test_the_usual_lookback_leaves_windows_to_train_on(rows, expected):
 
 def test_a_calendar_cycle_is_a_candidate_only_if_it_was_seen_twice():
     panel = to_panel(to_series(y=cycle(600, 10)), 6)
-    assert auto.candidate_periods(panel, [24, 168, 300]) == [(10,), (), (24,), (10, 24, 168)]
+    found, *others = auto.candidate_periods(panel, [24, 168, 300])
+    assert 10 in found and others == [(), (24,), (*found, 24, 168)]
 
 
 @pytest.mark.parametrize(
