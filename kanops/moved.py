@@ -93,18 +93,27 @@ MOVED_MODULES = {
     "triton_kernels.mothers": "triton_kernels.wavelet_functions",
 }
 _NEW_PATHS = {f"kanops.{old}": f"kanops.{new}" for old, new in MOVED_MODULES.items()}
-# These packages are gone. Each is an empty one now, through which its modules are found.
-_EMPTIED_PACKAGES = ("kanops.forecast.command", "kanops.interpret.search")
+# These packages are gone. Each is an empty one now, through which its modules are found. Its own
+# names are those of the module beside it.
+_EMPTIED_PACKAGES = {
+    "kanops.forecast.command": "kanops.cli",
+    "kanops.interpret.search": "kanops.symbolic.formula_list",
+}
 
 
 class _MovedModuleFinder(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         if name in _EMPTIED_PACKAGES:
-            return ModuleSpec(name, None, is_package=True)
+            return ModuleSpec(name, self, is_package=True)
         return ModuleSpec(name, self) if name in _NEW_PATHS else None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_NEW_PATHS[module.__name__])
+        name = module.__name__
+        if name in _EMPTIED_PACKAGES:
+            names = vars(import_module(_EMPTIED_PACKAGES[name]))
+            vars(module).update({k: v for k, v in names.items() if not k.startswith("_")})
+        else:
+            sys.modules[name] = import_module(_NEW_PATHS[name])
 
 
 def keep_old_paths() -> None:

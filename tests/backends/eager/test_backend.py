@@ -89,7 +89,7 @@ def test_nan_spoils_only_its_row(name, bad):
     assert [results[k].isnan().any(1).tolist() for k in "yx"] == [[False, True, False]] * 2
 
 
-@pytest.mark.parametrize("name", ["spline", "fourier", "cheby"])
+@pytest.mark.parametrize("name", ["spline", "fourier", "rbf"])
 def test_an_ensemble_whose_tables_differ(name):
     members, x = [make(name), make(name)], torch.randn(4, 5)
     next(members[1].buffers()).mul_(0.9)
