@@ -18,3 +18,13 @@ def test_doctor_times_the_back_ends_and_saves_the_winner(capsys, tmp_path, monke
         tuning_cache.look_up(doctor_speed.device_name(device), True, "float32", (8, 1, 3, 2, 8))
         == "plain"
     )
+
+
+def test_a_time_is_that_of_one_call(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(doctor_speed.time, "perf_counter", lambda: clock[0])
+
+    def step():
+        clock[0] += 0.5
+
+    assert doctor_speed._time_step(step, torch.device("cpu"), calls=4) == 0.5

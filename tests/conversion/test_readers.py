@@ -250,3 +250,10 @@ def test_efficient_kans_other_members():
     torch.testing.assert_close(ours.scaled_spline_weight, peer.scaled_spline_weight)
     torch.testing.assert_close(ours.curve2coeff(x, values), wanted, rtol=0, atol=1e-3)
     assert (kanops.KAN([1, 1], 7, 2).grid_size, kanops.KAN([1, 1], 7, 2).spline_order) == (7, 2)
+
+
+def test_only_a_pykan_layer_with_cut_edges_gets_a_mask():
+    peer = pykan.KANLayer(5, 3)
+    assert kanops.convert(peer).edge_mask is None
+    peer.mask.data[4, 1] = 0
+    assert (kanops.convert(peer).edge_mask == 0).nonzero().tolist() == [[1, 4]]

@@ -47,3 +47,9 @@ def test_itfkan_time_frequency_matrix_is_equation_11():
     torch.testing.assert_close(
         shares, (torch.fft.rfft(patches, norm="ortho") * turns).real, rtol=0, atol=1e-4
     )
+
+
+@pytest.mark.parametrize(("lookback", "averaged"), [(96, 25), (12, 13)])
+def test_the_trend_is_a_moving_average_of_25_steps_at_most(lookback, averaged):
+    smoother = models.ITFKAN(lookback, 4, 1).smoother
+    assert float(smoother[lookback // 2, lookback // 2]) == pytest.approx(1 / averaged)

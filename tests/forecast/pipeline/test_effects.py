@@ -5,6 +5,7 @@ import pandas as pd
 from support.daily_series import fit, noise, promoted, reloaded, weekly
 
 from kanops.forecast import read_series
+from kanops.forecast.pipeline.effects import Effects, Known, fit_effects
 from kanops.forecast.pipeline.preparation import Prepared
 
 
@@ -40,3 +41,12 @@ def test_the_backtest_shapes_no_effect():
         prepared.remove_effects(7, {"y": state.history.first_steps["y"] + 250})
         found.append(prepared.effects)
     assert found[0] == found[1] != state.preparation.effects
+
+
+def test_few_or_constant_values_have_no_effects():
+    def fit_on(values):
+        price = noise(len(values))
+        return fit_effects(values * price, Known({"price": price}, None, None), 1)
+
+    assert fit_on(np.ones(11)) == fit_on(np.zeros(50)) == Effects()
+    assert fit_on(np.ones(50)).curves["price"]
