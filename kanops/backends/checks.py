@@ -95,15 +95,17 @@ def check_layer(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, Shape]:
     if expected.sizes is None or x.layout is not torch.strided:
         check_input(x, weight, expected.width)
     assert expected.sizes is not None
-    dtype, device = x.dtype, x.device
+    dtype = x.dtype
     if dtype not in FLOAT_DTYPES:
         raise TypeError(f"the input must be floating point, got {dtype}")
 
     # Nearly every call passes this one quick test, and so builds no new `Edges`.
+    on_cpu = x.is_cpu  # Comparing devices takes several times as long as reading this.
     for t, shape in zip(edges.tensors(), expected.tensors, strict=True):
         if t is None:
             continue
-        if not (t.shape == shape and t.dtype is dtype and t.device == device and t.is_contiguous()):
+        is_beside_x = t.is_cpu if on_cpu else t.device == x.device
+        if not (is_beside_x and t.shape == shape and t.dtype is dtype and t.is_contiguous()):
             return expected.sizes, _check_each_tensor(x, edges, expected), expected.output
     return expected.sizes, edges, expected.output
 

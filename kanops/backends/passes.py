@@ -38,7 +38,7 @@ def layer_forward(
     dtype: torch.dtype | None = None,
 ) -> Tensor:
     call = build_call(x, edges, dtype or x.dtype, None, derivative)
-    y = x.new_empty(call.y_shape, dtype=dtype)
+    y = x.new_empty(size=call.y_shape, dtype=dtype)  # By keyword, torch parses it faster.
     if call.sizes.rows:
         backend.forward(call, y)
     return y

@@ -78,18 +78,20 @@ def find_broken(
         differentiates: Whether gradients matter too, and not only values.
         x: Its input, if it is being called.
     """
+    is_inspected = bool(layer._is_inspected)
+    needs_gradients = differentiates and (torch.is_grad_enabled() or dual_level_active())
+    # This runs on every call, so a check that has nothing to look at is not even started.
     for part in parts:
         module: Any = layer
         for name in part.path:
             module = get_child(module, name)
-        reason = (
-            _find_changed_submodule(module, part, bool(layer._is_inspected))
-            or _find_changed_attribute(module, part)
-            or _find_unfit_weight(module, part, x)
-        )
-        if reason is None and differentiates:
-            reason = _find_trained_constant(module, part)
-        if reason is not None:
+        if part.path and (reason := _find_changed_submodule(module, part, is_inspected)):
+            return reason
+        if (part.settings or part.methods) and (reason := _find_changed_attribute(module, part)):
+            return reason
+        if part.weights and (reason := _find_unfit_weight(module, part, x)):
+            return reason
+        if part.constants and needs_gradients and (reason := _find_trained_constant(module, part)):
             return reason
     return None
 
@@ -99,8 +101,6 @@ def _label(part: Part, name: str) -> str:
 
 
 def _find_changed_submodule(module: nn.Module | None, part: Part, is_inspected: bool) -> str | None:
-    if not part.path:
-        return None
     if module is None or host_class(module) is not part.kind:
         return f"its submodule {'.'.join(part.path)} was replaced or wrapped"
     # The hooks that trace a model under `inspecting` are our own.
