@@ -75,6 +75,14 @@ def test_pickled_modules_keep_their_function_and_still_train(objects):
         assert any(p.grad is not None and p.grad.any() for p in restored.parameters()), name
 
 
+def test_pickles_of_layers_that_keep_their_hosts_class():
+    path = FOLDER.with_name("format-3") / "modules.pickle.gz"
+    for name, (module, x, expected) in pickle.loads(gzip.decompress(path.read_bytes())).items():
+        with counting(backends.load("cpu")) as (forward, _):
+            torch.testing.assert_close(module(x), expected, rtol=1e-4, atol=1e-4, msg=name)
+        assert forward.called, name
+
+
 def test_a_pickled_symbolic_model_still_gives_its_formula(objects):
     module, x, expected = objects["modules"]["symbolic"]
     found = kanops.interpret.formula(module)

@@ -1,4 +1,7 @@
-"""Stand-ins for layers that are not on PyPI, with the attributes and functions of the originals."""
+"""Stand-ins for layers that are not on PyPI, with the attributes and functions of the originals.
+
+The pickles in fixtures/format-3 name these classes.
+"""
 
 import torch
 from torch import nn
