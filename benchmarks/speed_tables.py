@@ -1,4 +1,4 @@
-"""The tables and the chart of docs/performance.md, from results/doctor_speed.json."""
+"""The tables and the chart of docs/performance.md, from the JSON files in results/."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 Table = list[dict[str, Any]]
-RUN = json.loads((Path(__file__).parent / "results" / "speed.json").read_text())
+RESULTS = Path(__file__).parent / "results"
+RUN = json.loads((RESULTS / "speed.json").read_text())
+CONVOLUTION_RUN = json.loads((RESULTS / "convolution.json").read_text())
 HEADLINE = (
     "grid 5, 448 × 96 → 720",
     "grid 5, 4096",
@@ -112,7 +114,26 @@ def physics() -> Table:
 
 
 def convolution() -> Table:
-    return _races("Convolution")
+    rows = []
+    for found in CONVOLUTION_RUN["cases"]:
+        ours, plain = found["contestants"][0], found["contestants"][-1]
+        peer = _best_peer(found)
+        assert peer
+        rows.append(
+            {
+                "Case": found["title"],
+                "Ours, ms": _ms(ours),
+                "Our time over `nn.Conv2d`'s": f"{1 / _over_ours(found, plain):.1f} ×",
+                "Speed-up over expanding": f"{_over_ours(found, peer):.1f} ×",
+                "Peak, MB (`nn.Conv2d`'s)": f"{_megabytes(ours)} ({_megabytes(plain)})",
+            }
+        )
+    return rows
+
+
+def convolution_sweep() -> Table:
+    summaries = CONVOLUTION_RUN["summaries"]
+    return [{"200 random shapes": label, "": figure} for label, figure in summaries]
 
 
 def sweep() -> Table:
@@ -188,5 +209,16 @@ def draw_chart(path: Path) -> None:
 
 TABLES = {
     f.__name__: f
-    for f in (layers, headline, physics, convolution, sweep, relative, memory, models, hardware)
+    for f in (
+        layers,
+        headline,
+        physics,
+        sweep,
+        relative,
+        memory,
+        models,
+        hardware,
+        convolution,
+        convolution_sweep,
+    )
 }

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 import rivals
 import torch
-from timing import LEAST_SAMPLES, Contestant, layer_step
+from timing import Contestant, layer_step, step_seconds
 
 import kanops
 from kanops import backends
@@ -32,15 +32,6 @@ def shapes(count=100):
     return found
 
 
-def seconds(contestants):
-    for contestant in contestants:
-        contestant.prepare("cpu", memory=False)
-    for _ in range(LEAST_SAMPLES):
-        for contestant in contestants:
-            contestant.burst()
-    return [contestant.seconds()[1] for contestant in contestants]
-
-
 def described(ratios, worst):
     shape = worst(ratios, key=ratios.get)
     return "median {:.2f} ×, worst {:.2f} × ({} × {} → {}, grid {})".format(
@@ -56,7 +47,7 @@ def test_lead_over_the_best_eager_peer(summarize):
             pytest.skip("needs the peers")
         x = torch.randn(shape[:2])
         layers = [kanops.KANLinear(*shape[1:]), *(make() for make in peers.values())]
-        ours, *theirs = seconds([layer_step("", "peer", layer, x) for layer in layers])
+        ours, *theirs = step_seconds([layer_step("", "peer", layer, x) for layer in layers])
         leads[shape] = min(theirs) / ours
     summarize("Speed-up over the best eager peer", described(leads, min))
 
@@ -73,7 +64,7 @@ def chosen_and_best(cpu, run):
         return cpu.last_engine
 
     able = [engine for engine in range(len(ENGINES)) if on(engine) == engine]
-    times = seconds([Contestant("", "other", 1, partial(on, e), None) for e in able])
+    times = step_seconds([Contestant("", "other", 1, partial(on, e), None) for e in able])
     return times[able.index(on(-1))], min(times)
 
 

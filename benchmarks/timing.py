@@ -119,6 +119,16 @@ def take_turns(rivals: Sequence[Contestant]) -> None:
             rival.burst()
 
 
+def step_seconds(contestants: Sequence[Contestant], rounds: int = LEAST_SAMPLES) -> list[float]:
+    """A short race on the CPU, for sweeps over many shapes."""
+    for contestant in contestants:
+        contestant.prepare("cpu", memory=False)
+    for _ in range(rounds):
+        for contestant in contestants:
+            contestant.burst()
+    return [contestant.seconds()[1] for contestant in contestants]
+
+
 def layer_step(
     name: str,
     role: str,

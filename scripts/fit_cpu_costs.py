@@ -96,12 +96,12 @@ def measure(cpu: CpuBackend, shapes: int) -> dict[str, dict[str, list[Sample]]]:
 
 
 def fit_costs(samples: list[Sample]) -> tuple[np.ndarray, float]:
-    """Returns the cost of each kind of work, and the median relative error of the fit."""
+    """Returns the costs of each kind of work and then of a call, and the median relative error."""
     work = np.array([(*counts, 1.0) for counts, _ in samples])  # The 1 is for making any call.
     nanoseconds = np.array([taken for _, taken in samples])
     relative = work / nanoseconds[:, None]
     costs, _ = nnls(relative, np.ones(len(samples)))
-    return costs[:-1], float(np.median(np.abs(relative @ costs - 1)))
+    return costs, float(np.median(np.abs(relative @ costs - 1)))
 
 
 def print_table(table: str, by_engine: dict[str, list[Sample]]) -> None:
@@ -113,7 +113,7 @@ def print_table(table: str, by_engine: dict[str, list[Sample]]) -> None:
             print(f"    /* {name:<6} */ {{}},")
             continue
         costs, error = fit_costs(by_engine[name])
-        cells = "".join(f"{f'{cost:.3g},':<12}" for cost in costs).rstrip(", ")
+        cells = "".join(f"{f'{cost:.3g},':<12}" for cost in costs[:-1]).rstrip(", ")
         print(f"    /* {name:<6} */ {{{cells}}},  // median error {error:.0%}")
     print("};")
 

@@ -18,4 +18,4 @@ cd "$work/site"
 export LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
 export ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$PWD
 python -c "import kanops._C as C; assert C.__file__.startswith('$PWD'); print(C.instruction_sets)"
-python -m pytest -q -n 0 --capture=sys -p no:cacheprovider "$root/tests/backends/cpu" "$@"
+python -m pytest -q -n 0 --capture=sys -p no:cacheprovider "$root"/tests/backends/{cpu,convolution} "$@"

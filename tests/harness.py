@@ -104,6 +104,18 @@ def counting(backend):
         yield forward, backward
 
 
+@contextmanager
+def running_kernels():
+    """Fails unless a C++ kernel runs in the block."""
+    cpu = backends.load("cpu")
+    with (
+        counting(cpu) as (forward, _),
+        mock.patch.object(cpu, "winograd", wraps=cpu.winograd) as winograd,
+    ):
+        yield
+    assert forward.called or winograd.called, "the kernels did not run"
+
+
 def orders_run(*spies):
     """The orders of derivative that the kernels were called with."""
     calls = [call.args[0] for spy in spies for call in spy.call_args_list]

@@ -1,5 +1,6 @@
 // Cuts a call into tasks and hands them to an engine.
 #include "engines.h"
+#include "partial_gradients.h"
 #include "peak.h"
 
 namespace kanops::KANOPS_TARGET {
@@ -80,49 +81,20 @@ Engine backward(const Call& call, RunOptions options) {
   const Index parts = tiling.row_parts;
 
   prefer_huge_pages(call.dx, call.rows * call.groups * call.inputs * sizeof(Real));
-  each_edge_gradient(call, [&](auto field, Index size) {
-    const Index edges = call.groups * call.outputs * call.inputs;
-    prefer_huge_pages(call.grads.*field, edges * size * sizeof(Real));
-  });
-
-  // The first part of the rows writes the real gradients and each other part a copy.
-  const auto each_gradient = [&](auto visit) {
-    const Index outputs = call.groups * call.outputs;
-    each_edge_gradient(call,
-                       [&](auto field, Index size) { visit(field, outputs * call.inputs * size); });
-    if (call.grads.bias) visit(&Edges<Real>::bias, outputs);
-  };
-  Scratch scratch;
-  Edges<Real> copies{};
-  each_gradient(
-      [&](auto field, Index size) { copies.*field = scratch.take<Real>((parts - 1) * size); });
-
+  const PartialGradients partial(call, parts);
   parallel_for(call.groups * parts * chunks, tiling.threads, [&](Index n) {
     const Index chunk = n % chunks;
     const Index part = n / chunks % parts;
     const Index group = n / chunks / parts;
-    const Index first = rows * part / parts;
-    const Index end = rows * (part + 1) / parts;
-    Edges<Real> grads = call.grads;
-    if (part)
-      each_gradient(
-          [&](auto field, Index size) { grads.*field = copies.*field + (part - 1) * size; });
     backward_task({call,
                    tiling,
                    group,
-                   {first, end - first},
+                   Range{0, rows}.share(part, parts),
                    Range{0, call.inputs}.piece(chunk * tiling.input_chunk, tiling.input_chunk),
                    {0, call.outputs},
-                   grads});
+                   partial.of_part(part)});
   });
-
-  each_gradient([&](auto field, Index size) {
-    for (Index part = 1; part < parts; ++part) {
-      const Real* copy = copies.*field + (part - 1) * size;
-      for (Index i = 0; i < size; i += kLanes)
-        add_first(call.grads.*field + i, load_first(copy + i, size - i), size - i);
-    }
-  });
+  partial.add_up();
   return tiling.engine;
 }
 

@@ -38,6 +38,16 @@ PYBIND11_MODULE(_C, module) {
         run_layer(usable_targets().at(target), is_double, backward, packed, {threads, engine}));
   });
 
+  module.def("winograd", [](std::size_t target, bool is_double, bool backward,
+                            const py::tuple& given, int threads, Index count, Index height,
+                            Index width, bool two_dimensional, bool x_channels_last,
+                            bool y_channels_last) {
+    const PackedCall packed = unpack_tuple(given);
+    const Images images{count, height, width, two_dimensional, x_channels_last, y_channels_last};
+    const py::gil_scoped_release released;
+    run_winograd(usable_targets().at(target), is_double, backward, packed, images, threads);
+  });
+
   // For scripts/fit_cpu_costs.py: the fields of Work, in float32.
   module.def("count_work", [](int engine, Index kind, Index variant, Index rows, Index inputs,
                               Index outputs, Index bases, Index lanes, Index registers) {

@@ -17,6 +17,11 @@ struct Range {
   Range piece(Index offset, Index size) const {
     return {first + offset, least(size, count - offset)};
   }
+  // One of `parts` nearly equal pieces.
+  Range share(Index part, Index parts) const {
+    const Index offset = count * part / parts;
+    return {first + offset, count * (part + 1) / parts - offset};
+  }
 };
 
 // A matrix with its rows in the lanes, stored as panels of two vectors: [panel][column][2].

@@ -8,12 +8,14 @@
 
 namespace kanops {
 
-#define KANOPS_DECLARE(space, T)                          \
-  namespace space {                                       \
-  Engine forward(const Layer<T>&, RunOptions);            \
-  Engine backward(const Layer<T>&, RunOptions);           \
-  double burn_fmas(Index, int);                           \
-  const Kernels<T> kernels{forward, backward, burn_fmas}; \
+#define KANOPS_DECLARE(space, T)                                                               \
+  namespace space {                                                                            \
+  Engine forward(const Layer<T>&, RunOptions);                                                 \
+  Engine backward(const Layer<T>&, RunOptions);                                                \
+  void winograd_forward(const Layer<T>&, const Images&, int);                                  \
+  void winograd_backward(const Layer<T>&, const Images&, int);                                 \
+  double burn_fmas(Index, int);                                                                \
+  const Kernels<T> kernels{forward, backward, winograd_forward, winograd_backward, burn_fmas}; \
   }
 
 KANOPS_DECLARE(baseline_float, float)
@@ -85,6 +87,15 @@ Engine run_layer(const Target& target, bool is_double, bool backward, const Pack
                  RunOptions options) {
   if (is_double) return run(target.f64, backward, layer_from<double>(packed), options);
   return run(target.f32, backward, layer_from<float>(packed), options);
+}
+
+void run_winograd(const Target& target, bool is_double, bool backward, const PackedCall& packed,
+                  const Images& images, int threads) {
+  const auto run_pass = [&](const auto& kernels, const auto& layer) {
+    (backward ? kernels.winograd_backward : kernels.winograd_forward)(layer, images, threads);
+  };
+  if (is_double) return run_pass(target.f64, layer_from<double>(packed));
+  run_pass(target.f32, layer_from<float>(packed));
 }
 
 }  // namespace kanops

@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "images.h"
 #include "tiling.h"
 
 namespace kanops {
@@ -11,6 +12,8 @@ template <class T>
 struct Kernels {
   Engine (*forward)(const Layer<T>&, RunOptions);
   Engine (*backward)(const Layer<T>&, RunOptions);
+  void (*winograd_forward)(const Layer<T>&, const Images&, int threads);
+  void (*winograd_backward)(const Layer<T>&, const Images&, int threads);
   double (*burn_fmas)(Index rounds, int threads);
 };
 
@@ -26,5 +29,9 @@ const std::vector<Target>& usable_targets();
 // Checks the row list, which Python cannot do cheaply, and runs one pass.
 Engine run_layer(const Target& target, bool is_double, bool backward, const PackedCall& packed,
                  RunOptions options);
+
+// The call's x, y and dx are images, and its rows count for nothing. Backward adds to dx.
+void run_winograd(const Target& target, bool is_double, bool backward, const PackedCall& packed,
+                  const Images& images, int threads);
 
 }  // namespace kanops

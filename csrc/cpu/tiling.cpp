@@ -13,9 +13,6 @@ namespace {
 // Waking the pool takes a few microseconds, so a shorter call stays on one thread.
 constexpr double kLeastNanosecondsForThreads = 12e3;
 
-// With this many tasks for each thread, an uneven last round no longer matters.
-constexpr Index kManyTasksPerThread = 8;
-
 // Rows are shared more finely until each thread has this many tasks, or a part's blocks get few.
 constexpr Index kEnoughTasksPerThread = 4;
 constexpr Index kLeastBlocksToHalve = 8;
@@ -47,12 +44,6 @@ constexpr Index kNarrowForwardFeatures = 256;
 constexpr Index kNarrowBackwardFeaturesPerL2Unit = 144;
 
 Index round_up(Index a, Index step) { return ceil_div(a, step) * step; }
-
-// The size of equal pieces of `total`, in whole steps, none much larger than `most`.
-Index even_piece(Index total, Index most, Index step = 1) {
-  const Index pieces = ceil_div(total, std::max<Index>(most, 1));
-  return round_up(ceil_div(total, pieces), step);
-}
 
 // The next count of pieces from `pieces` that keeps all threads busy, with `others` tasks for each.
 Index fill_threads(Index pieces, Index others, Index threads) {
@@ -146,6 +137,11 @@ bool should_split_outputs(const Shape& s, Index rows, Index outputs, bool in_str
 }
 
 }  // namespace
+
+Index even_piece(Index total, Index most, Index step) {
+  const Index pieces = ceil_div(total, std::max<Index>(most, 1));
+  return round_up(ceil_div(total, pieces), step);
+}
 
 Tiling tile_forward(const Shape& s, RunOptions options) {
   Tiling t = choose_engine_and_threads(s, options, false);

@@ -16,6 +16,9 @@ enum class Engine {
   wavelet,  // each edge on its own, with rows in the lanes
 };
 
+// With this many tasks for each thread, an uneven last round no longer matters.
+constexpr Index kManyTasksPerThread = 8;
+
 constexpr Index kMaxRowBlock = 1024;
 constexpr int kWindow = 4;  // The window engine reads this many neighbouring bases at once.
 
@@ -23,6 +26,9 @@ constexpr int kWindow = 4;  // The window engine reads this many neighbouring ba
 __attribute__((always_inline)) constexpr Index ceil_div(Index a, Index b) {
   return (a + b - 1) / b;
 }
+
+// The size of equal pieces of `total`, in whole steps, none much larger than `most`.
+Index even_piece(Index total, Index most, Index step = 1);
 
 struct Shape {
   Kind kind;

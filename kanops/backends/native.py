@@ -51,12 +51,14 @@ class PackedCall(NamedTuple):
     kept: int = 0
 
 
-def import_extension(name: str) -> ModuleType:
+def import_extension(name: str, *functions: str) -> ModuleType:
+    """Refuses one that is left from an older build: it has other fields, or lacks a function."""
     try:
         extension = import_module(f"kanops.{name}")
     except ImportError as error:
         raise UnavailableError(_explain_failed_import(name, error)) from None
-    if tuple(getattr(extension, "call_fields", "").split()) != PackedCall._fields:
+    fields = tuple(getattr(extension, "call_fields", "").split())
+    if fields != PackedCall._fields or not all(hasattr(extension, f) for f in functions):
         raise UnavailableError(f"kanops.{name} was built from other sources; install kanops again")
     return extension
 
@@ -76,17 +78,17 @@ class NativeBackend:
         raise NotImplementedError
 
     def forward(self, call: Call, y: Tensor) -> None:
-        self.launch(y, False, _pack_call(call, (y,)))
+        self.launch(y, False, pack_call(call, (y,)))
 
     def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
-        self.launch(dy, True, _pack_call(call, (dy, dx, *grads)))
+        self.launch(dy, True, pack_call(call, (dy, dx, *grads)))
 
 
 def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def _pack_call(call: Call, results: tuple[Tensor | None, ...]) -> PackedCall:
+def pack_call(call: Call, results: tuple[Tensor | None, ...]) -> PackedCall:
     """`results` are the tensors from the field `y` on."""
     sizes, edges, x, _, dtype, rows, derivative = call
     if dtype is not x.dtype or dtype not in FULL_DTYPES:

@@ -25,7 +25,7 @@ def convolve(
     x: Tensor, edges: Edges, window: Window, dtype: torch.dtype, channels_last: bool = False
 ) -> Tensor:
     """Runs the layer on each patch of (batch, channels, *space), which is padded and checked."""
-    edges = _with_groups(edges)
+    edges = with_groups(edges)
     if (
         modes.needs_reference()
         or modes.needs_plain_operations(x)
@@ -47,7 +47,7 @@ def convolve(
     return convolution_op(tensors, present, layout, geometry, dtype, channels_last)
 
 
-def _with_groups(edges: Edges) -> Edges:
+def with_groups(edges: Edges) -> Edges:
     if len(edges.shape()) == 3:
         return edges
     grouped = edges.map(lambda t: t.unsqueeze(0))

@@ -6,14 +6,14 @@ import pickle
 import peft
 import pytest
 import torch
-from harness import counting, step
+from harness import running_kernels, step
 from support.foreign_layers import BasisConv, Cheby, Fourier, PatchConv, Radial, Spline, close
 from support.subjects import FOREIGN
 from torch import nn
 from torch.nn.utils import parametrize
 
 import kanops
-from kanops import backends, interpret
+from kanops import interpret
 
 pytestmark = pytest.mark.filterwarnings("error:kanops.accelerate")
 
@@ -39,9 +39,8 @@ def test_it_compiles_whole_and_exports(kind):
     build, shape = FOREIGN[kind]
     (host, twin), x = with_twin(build()), torch.randn(shape)
     torch.compiler.reset()
-    with counting(backends.load("cpu")) as (forward, _):
+    with running_kernels():
         close(torch.compile(host, fullgraph=True, backend="aot_eager")(x), twin(x))
-    assert forward.called
     close(torch.export.export(host, (x,)).module()(x), twin(x))
 
 
@@ -136,9 +135,8 @@ def test_it_returns_to_the_kernels_when_the_change_is_undone():
     (host, twin), x = with_twin(Radial()), torch.randn(9, 4)
     with pytest.warns(kanops.FallbackWarning), host.spline_linear.register_forward_hook(print):
         host(x)
-    with counting(backends.load("cpu")) as (forward, _):
+    with running_kernels():
         close(host(x), twin(x))
-    assert forward.called
 
 
 def test_it_refuses_to_step_back_to_a_forward_that_would_be_wrong():

@@ -16,14 +16,14 @@ import peft
 import pytest
 import safetensors.torch
 import torch
-from harness import counting
+from harness import running_kernels
 from support.drop_in import close
 from support.hugging_face import host_class
 from support.subjects import SUBJECTS
 from torch import nn
 from torch.distributed import checkpoint
 
-from kanops import FallbackWarning, backends
+from kanops import FallbackWarning
 
 pytestmark = [
     pytest.mark.usefixtures("unwritten_is_nan"),
@@ -67,9 +67,8 @@ def expected(name, x):
 
 
 def assert_runs_on_kernels(module, x, expected):
-    with counting(backends.load("cpu")) as (forward, _):
+    with running_kernels():
         close(module(x), expected)
-    assert forward.called
 
 
 def through_pickle(subject, module):

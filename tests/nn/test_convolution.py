@@ -16,7 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import kanops
 from kanops import backends, interpret
-from kanops.backends.convolution import tiled
+from kanops.backends.convolution import costs, tiled
 
 BASES = {
     name: {"basis": name}
@@ -24,6 +24,12 @@ BASES = {
 }
 BASES["gelu"] = {"base_activation": nn.GELU, "spline_order": 2}
 close = partial(torch.testing.assert_close, rtol=1e-4, atol=1e-4)
+
+
+@pytest.fixture(autouse=True)
+def tiled_methods(monkeypatch):
+    """Winograd's method has its own tests, in backends/convolution."""
+    monkeypatch.setattr(costs, "is_winograd_cheapest", lambda *_: False)
 
 
 def conv2d(*arguments, **options):

@@ -218,4 +218,6 @@ def test_an_order_beyond_the_kernels_is_refused():
     edges, x = make("cheby")._edges(), torch.zeros(2, 5)
     tensors = (x, None, None, edges.weight, None, None, None, edges.table)
     with pytest.raises(ValueError, match="below order 24"):
-        partials.partial(0, Form("cpu", edges.basis.kind, edges.variant, MAX_DERIVATIVE, 0, *tensors))
+        partials.partial(
+            0, Form("cpu", edges.basis.kind, edges.variant, MAX_DERIVATIVE, 0, *tensors)
+        )

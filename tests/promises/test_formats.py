@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import sympy
 import torch
-from harness import MODULES, counting
+from harness import MODULES, counting, running_kernels
 from safetensors import safe_open
 from safetensors.torch import load_file
 
@@ -78,9 +78,8 @@ def test_pickled_modules_keep_their_function_and_still_train(objects):
 def test_pickles_of_layers_that_keep_their_hosts_class():
     path = FOLDER.with_name("format-3") / "modules.pickle.gz"
     for name, (module, x, expected) in pickle.loads(gzip.decompress(path.read_bytes())).items():
-        with counting(backends.load("cpu")) as (forward, _):
+        with running_kernels():
             torch.testing.assert_close(module(x), expected, rtol=1e-4, atol=1e-4, msg=name)
-        assert forward.called, name
 
 
 def test_a_pickled_symbolic_model_still_gives_its_formula(objects):

@@ -2,9 +2,12 @@
 
 from torch import Tensor
 
-from kanops.backends.convolution.interface import Method, Window
+from kanops.backends.convolution import costs
+from kanops.backends.convolution.interface import Method, Window, shares_features
 from kanops.backends.convolution.patches import PatchMethod
 from kanops.backends.convolution.pixels import PixelMethod
+from kanops.backends.convolution.winograd import WinogradMethod
+from kanops.backends.cpu import CpuBackend
 from kanops.backends.interface import Backend, Gradients
 from kanops.edges import ByParameter, Edges
 from kanops.precision import accumulation_dtype
@@ -12,15 +15,23 @@ from kanops.precision import accumulation_dtype
 __all__ = ["Window", "backward", "forward"]
 
 
-def choose_method(backend: Backend, x: Tensor, edges: Edges, window: Window) -> Method:
+def choose_method(
+    backend: Backend, x: Tensor, edges: Edges, window: Window, is_backward: bool
+) -> Method:
     """`x` is (batch, channels, *space). `edges` has groups, and inputs by (channel, position)."""
-    if PixelMethod.suits(x, edges, window):
+    by_pixels = PixelMethod.suits(x, edges, window)
+    if isinstance(backend, CpuBackend) and WinogradMethod.can_run(x, edges, window):
+        shape = costs.describe(x, edges, window, backend.vector_bytes)
+        is_cheapest = costs.is_winograd_cheapest(shape, by_pixels, is_backward)
+        if is_cheapest and (by_pixels or shares_features(edges, window)):
+            return WinogradMethod(backend, x, edges, window)
+    if by_pixels:
         return PixelMethod(backend, x, edges, window)
     return PatchMethod(backend, x, edges, window)
 
 
 def forward(backend: Backend, x: Tensor, edges: Edges, window: Window, y: Tensor) -> None:
-    choose_method(backend, x, edges, window).forward(y)
+    choose_method(backend, x, edges, window, is_backward=False).forward(y)
 
 
 def backward(
@@ -32,7 +43,7 @@ def backward(
     dx_wanted: bool,
     wanted: ByParameter[bool],
 ) -> tuple[Tensor | None, Gradients]:
-    method = choose_method(backend, x, edges, window)
+    method = choose_method(backend, x, edges, window, is_backward=True)
     dx, grads = method.backward(dy, dx_wanted, wanted._replace(bias=False))
     if wanted.bias and edges.bias is not None:
         all_but_channels = [0, *range(2, dy.dim())]

@@ -1,5 +1,5 @@
 """The back end for processors: the C++ SIMD kernels of csrc/cpu."""
 
-from kanops.backends.cpu.backend import ENGINES, CpuBackend
+from kanops.backends.cpu.backend import ENGINES, CpuBackend, Images
 
-__all__ = ["ENGINES", "CpuBackend"]
+__all__ = ["ENGINES", "CpuBackend", "Images"]

@@ -1,23 +1,43 @@
 """Hands calls to the extension kanops._C."""
 
 import os
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from kanops.backends.native import NativeBackend, PackedCall, import_extension, pack_route
+from kanops.backends.interface import Call
+from kanops.backends.native import (
+    NativeBackend,
+    PackedCall,
+    import_extension,
+    pack_call,
+    pack_route,
+)
 from kanops.edges import Edges
 
 # An engine is one of this back end's loop nests. csrc/cpu/tiling.h says what each is for.
 ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "window", "wavelet")
 _ANY_ENGINE = -1
+_VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
+
+
+class Images(NamedTuple):
+    """The x of a convolution. csrc/cpu/images.h explains the fields."""
+
+    batch: int
+    height: int
+    width: int
+    two_dimensional: bool
+    x_channels_last: bool
+    y_channels_last: bool
 
 
 class CpuBackend(NativeBackend):
     name = "cpu"
 
     def __init__(self, instruction_set: str | None = None) -> None:
-        self.extension = import_extension("_C")
+        self.extension = import_extension("_C", "winograd")
         usable = self.extension.instruction_sets
         self.instruction_set = instruction_set or usable[0]
         if self.instruction_set not in usable:
@@ -25,6 +45,7 @@ class CpuBackend(NativeBackend):
                 f"KANOPS_ISA is {instruction_set!r}, but this machine runs {', '.join(usable)}"
             )
         self.target = usable.index(self.instruction_set)
+        self.vector_bytes = _VECTOR_BYTES[self.instruction_set]
         # These index ENGINES, for tests and profiling. A call that the preferred engine cannot
         # run goes to the usual one.
         self.last_engine = 0
@@ -38,6 +59,13 @@ class CpuBackend(NativeBackend):
         self.last_engine = self.extension.layer(
             self.target, is_double, backward, packed, torch.get_num_threads(), self.preferred_engine
         )
+
+    def winograd(self, call: Call, images: Images, y: Tensor, *gradients: Tensor | None) -> None:
+        """Fills y. Or, given dx and the parameters' gradients, takes y as dy and fills those."""
+        is_double = y.dtype is torch.float64
+        packed = pack_call(call, (y, *gradients))
+        threads = torch.get_num_threads()
+        self.extension.winograd(self.target, is_double, bool(gradients), packed, threads, *images)
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
         self.extension.route(*pack_route(logits, chosen, pairs, bounds), torch.get_num_threads())
