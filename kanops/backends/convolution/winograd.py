@@ -72,7 +72,7 @@ class WinogradMethod:
         dx = torch.zeros_like(self.call.x) if dx_wanted else None
         # The gradient of a scale is made from that of the weights.
         needed = wanted._replace(weight=wanted.weight or wanted.scale)
-        grads = ByParameter._make(
+        grads: Gradients = ByParameter._make(
             torch.empty_like(t) if need and t is not None else None
             for t, need in zip(self.call.edges.parameters(), needed, strict=True)
         )
