@@ -74,7 +74,7 @@ class Accelerated(nn.Module):
             )
         if torch.compiler.is_compiling():
             return
-        if self._assumptions.needs_even_knots and not knots.are_even(self.grid):
+        if self._assumptions.needs_even_knots and not knots.are_even(self.grid.detach()):
             raise RuntimeError(
                 f"this {name} must run its own forward, since {reason}, and that is wrong for the "
                 "uneven knots that it now has; undo the change"
