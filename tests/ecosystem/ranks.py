@@ -13,7 +13,7 @@ from support.subjects import OURS, SUBJECTS
 from torch import distributed, nn
 from torch.distributed import checkpoint
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import kanops
@@ -166,6 +166,22 @@ def refine_and_prune_under_fsdp_refuse():
     close(model(x), expected)
 
 
+def the_older_fsdp_refuses_every_change():
+    layer, x = make("spline"), torch.randn(8, 5)
+    model = FullyShardedDataParallel(nn.Sequential(layer), device_id=torch.device("cpu"))
+    with torch.no_grad():
+        expected = model(x)
+    changes = (
+        partial(layer.update_grid, x),
+        partial(layer.refine, 10),
+        partial(interpret.prune, model, x),
+    )
+    for change in changes:
+        with pytest.raises(RuntimeError, match="call it before wrapping"):
+            change()
+    close(model(x), expected)
+
+
 FOR_EVERY_SUBJECT = (
     ddp_gives_the_gradients_of_one_process,
     fsdp_gives_the_gradients_of_one_process,
@@ -180,6 +196,7 @@ ONCE = (
     prune_under_ddp_uses_all_ranks_samples,
     refine_under_ddp_asks_for_a_new_wrapper,
     refine_and_prune_under_fsdp_refuse,
+    the_older_fsdp_refuses_every_change,
 )
 
 
