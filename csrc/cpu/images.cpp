@@ -9,12 +9,25 @@ namespace {
 
 // More tiles reuse each weight more often, but push the planes out of L2.
 constexpr Index kBlockTiles = 32;
+// One dimension has a sixth of the planes, so more of its tiles fit.
+constexpr Index kRowBlockTiles = 64;
 // A block that is several tiles high expands fewer pixels twice.
 constexpr Index kMostBlockColumns = 8;
 // A chunk's features fill this many vectors, so that one plane of them stays in L1.
 constexpr Index kChunkVectors = 9;
 // The transformed weights are four times as large as the weights. No more than these exist at once.
 constexpr Index kSweepWeights = 1 << 20;
+
+// Gives each thread as many backward tasks: by sharing the images if they are enough, or else by
+// cutting the channels more finely.
+void balance_tasks(const ConvolutionShape& s, int threads, ConvolutionTiling& t) {
+  const auto count_tasks = [&] {
+    return s.groups * ceil_div(s.channels, t.channel_chunk) * t.image_parts;
+  };
+  if (count_tasks() >= kManyTasksPerThread * threads) return;
+  while (count_tasks() % threads != 0 && t.image_parts < s.images.count) ++t.image_parts;
+  while (count_tasks() % threads != 0 && t.channel_chunk > 1) --t.channel_chunk;
+}
 
 }  // namespace
 
@@ -35,18 +48,9 @@ ConvolutionTiling tile_convolution(const ConvolutionShape& s, int threads, bool 
   ConvolutionTiling t{};
   t.channel_chunk = even_piece(s.channels, kChunkVectors * s.lanes / s.features);
   t.image_parts = 1;
-  // A row has a sixth of the planes, so more of its tiles fit in the cache.
-  Index tiles = s.images.two_dimensional ? kBlockTiles : 2 * kBlockTiles;
+  Index tiles = s.images.two_dimensional ? kBlockTiles : kRowBlockTiles;
   if (backward) {
-    // Each thread gets as many tasks: by sharing the images if they are enough, or else channels.
-    const auto is_uneven = [&] {
-      return s.groups * ceil_div(s.channels, t.channel_chunk) * t.image_parts % threads != 0;
-    };
-    const Index tasks = s.groups * ceil_div(s.channels, t.channel_chunk);
-    if (tasks < kManyTasksPerThread * threads) {
-      while (is_uneven() && t.image_parts < s.images.count) ++t.image_parts;
-      while (is_uneven() && t.channel_chunk > 1) --t.channel_chunk;
-    }
+    balance_tasks(s, threads, t);
   } else {
     tiles = std::min(tiles, ceil_div(s.images.count * s.tile_rows * s.tile_columns, threads));
     const Index chunk_weights = s.planes * t.channel_chunk * s.features * s.outputs;

@@ -1,6 +1,6 @@
 """The passes over a layer, a mixture or a router on given back ends, without autograd."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -62,19 +62,21 @@ def layer_backward(
 def _run_backward(
     backend: Backend, call: Call, dy: Tensor, dx: Tensor | None, wanted: ByParameter[bool]
 ) -> Gradients:
-    # The gradient of a scale that multiplies the weights is made from theirs.
-    if wanted.scale and not wanted.weight and call.edges.basis.has_features:
-        grads = _run_backward(backend, call, dy, dx, wanted._replace(weight=True))
-        return grads._replace(weight=None)
-
     allocate = torch.empty_like if call.sizes.rows else torch.zeros_like
-    parameters = zip(call.edges.parameters(), wanted, strict=True)
-    grads = ByParameter(
-        *[allocate(t) if want and t is not None else None for t, want in parameters]
-    )
+    grads = allocate_gradients(call.edges, wanted, allocate)
     if call.sizes.rows and (dx is not None or any(wanted)):
         backend.backward(call, dy, dx, grads)
-    return grads
+    return grads if wanted.weight else grads._replace(weight=None)
+
+
+def allocate_gradients(
+    edges: Edges, wanted: ByParameter[bool], allocate: Callable[[Tensor], Tensor]
+) -> Gradients:
+    """A scale that multiplies the weights has its gradient made from theirs, so it needs both."""
+    if wanted.scale and not wanted.weight and edges.basis.has_features:
+        wanted = wanted._replace(weight=True)
+    parameters = zip(edges.parameters(), wanted, strict=True)
+    return ByParameter(*[allocate(t) if want and t is not None else None for t, want in parameters])
 
 
 def output_width(experts: Experts) -> int:

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from kanops.arguments import check_choice, check_integer
 from kanops.backends.checks import check_input, result_dtype
-from kanops.backends.convolution import Window
+from kanops.backends.convolution import Window, is_channels_last
 from kanops.nn.base import Device
 from kanops.nn.registry import KAN_LAYERS, fusable_edges
 from kanops.nn.spline import KANLinear
@@ -22,10 +22,6 @@ Size = int | Sequence[int]
 CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 _PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
 _GRID_SAMPLES = 8192  # So many quantiles of each channel stand for all its pixels.
-
-
-def is_channels_last(x: Tensor) -> bool:
-    return x.dim() > 3 and x.movedim(1, -1).is_contiguous() and not x.is_contiguous()
 
 
 def padding_amounts(padding: Sequence[int] | str, window: Window) -> list[int]:
@@ -132,15 +128,17 @@ class KANConv(nn.Module):
         padded = self._pad(x)
         layer = self.layer
         window = self._window()
+        # torch has no such format for one dimension of space.
+        channels_last = x.dim() > 3 and is_channels_last(x)
         # A spline layer's own base activation, whatever it is, can run on the image itself.
         is_spline = isinstance(layer, KANLinear) and layer._effective_forward() is KANLinear.forward
         edges = layer._edges() if is_spline and not is_wrapped(layer) else fusable_edges(layer)
         if edges is None:  # A norm, a hook or a formula has to see the patches.
             rows = patches(padded, *window).unflatten(-1, layer.input_shape)
             y = layer(rows).flatten(1 + self.DIMENSIONS).movedim(-1, 1)
-            y = y if is_channels_last(x) else y.contiguous()
+            y = y if channels_last else y.contiguous()
         else:
-            y = convolve(padded, edges, window, result_dtype(x, edges.weight), is_channels_last(x))
+            y = convolve(padded, edges, window, result_dtype(x, edges.weight), channels_last)
             if is_spline and edges.base is None:
                 y = y + self._base_branch(padded)
         return y if x.dim() == y.dim() else y.squeeze(0)

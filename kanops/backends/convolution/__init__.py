@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from kanops.backends.convolution import costs
-from kanops.backends.convolution.interface import Method, Window, shares_features
+from kanops.backends.convolution.interface import Method, Window, is_channels_last, shares_features
 from kanops.backends.convolution.patches import PatchMethod
 from kanops.backends.convolution.pixels import PixelMethod
 from kanops.backends.convolution.winograd import WinogradMethod
@@ -12,7 +12,7 @@ from kanops.backends.interface import Backend, Gradients
 from kanops.edges import ByParameter, Edges
 from kanops.precision import accumulation_dtype
 
-__all__ = ["Window", "backward", "forward"]
+__all__ = ["Window", "backward", "forward", "is_channels_last"]
 
 
 def choose_method(

@@ -8,7 +8,9 @@ from torch import Tensor
 from kanops.backends.convolution.interface import Window
 from kanops.edges import Edges
 
-_TILE_SIDE = 4  # kTileSide and kPatchSide in csrc/cpu/images.h
+# These are the constants of csrc/cpu/images.h.
+_TAPS = 3
+_TILE_SIDE = 4
 _PATCH_SIDE = 6
 # A product of the sparse engine takes about this many times as long as a dense one.
 _SPARSE_SLOWDOWN = 1.5
@@ -26,6 +28,12 @@ class Shape(NamedTuple):
     batch: int
     size: tuple[int, ...]  # of an output image
     lanes: int
+
+    def positions(self) -> int:
+        return _TAPS ** len(self.size)
+
+    def weights(self) -> int:
+        return self.groups * self.channels * self.positions() * self.outputs * self.features
 
 
 class Work(NamedTuple):
@@ -71,39 +79,42 @@ def describe(x: Tensor, edges: Edges, window: Window, vector_bytes: int) -> Shap
 
 def count_work(method: str, s: Shape) -> Work:
     """`method` is "winograd", "pixels" or "patches"."""
-    dims = len(s.size)
-    positions = 3**dims
-    output_vectors = math.ceil(s.outputs / s.lanes)
-    all_channels = s.groups * s.channels
-    weights = all_channels * positions * s.outputs * s.features
     if method == "winograd":
-        tiles = s.batch * math.prod(math.ceil(side / _TILE_SIDE) for side in s.size)
-        points = s.groups * tiles * _PATCH_SIDE**dims
-        features = s.channels * s.features
-        return Work(
-            products=points * features * output_vectors,
-            features=points * math.ceil(features / s.lanes),
-            inputs=points * s.channels,
-            results=points * output_vectors,
-            weights=weights,
-            groups=s.groups,
-            calls=1,
-        )
+        return _count_winograd_work(s)
     if method == "pixels":
-        rows = s.batch * math.prod(side + 2 for side in s.size)
-        inputs = rows * all_channels
-        result_vectors = math.ceil(positions * s.outputs / s.lanes)
-    else:
-        rows = s.batch * math.prod(s.size)
-        inputs = rows * all_channels * positions
-        result_vectors = output_vectors
+        padded_pixels = s.batch * math.prod(side + _TAPS - 1 for side in s.size)
+        return _count_layer_work(s, padded_pixels, s.channels, s.positions() * s.outputs)
+    patches = s.batch * math.prod(s.size)
+    return _count_layer_work(s, patches, s.positions() * s.channels, s.outputs)
+
+
+def _count_winograd_work(s: Shape) -> Work:
+    tiles = s.batch * math.prod(math.ceil(side / _TILE_SIDE) for side in s.size)
+    points = s.groups * tiles * _PATCH_SIDE ** len(s.size)
+    features = s.channels * s.features
+    output_vectors = math.ceil(s.outputs / s.lanes)
+    return Work(
+        products=points * features * output_vectors,
+        features=points * math.ceil(features / s.lanes),
+        inputs=points * s.channels,
+        results=points * output_vectors,
+        weights=s.weights(),
+        groups=s.groups,
+        calls=1,
+    )
+
+
+def _count_layer_work(s: Shape, rows: int, inputs: int, outputs: int) -> Work:
+    """A tiled method runs a layer of these sizes for each group."""
+    values = rows * s.groups * inputs
+    output_vectors = math.ceil(outputs / s.lanes)
     terms = min(s.features, _SPARSE_SLOWDOWN * s.live_features)
     return Work(
-        products=inputs * terms * result_vectors,
-        features=inputs * terms / s.lanes,
-        inputs=inputs,
-        results=rows * s.groups * result_vectors,
-        weights=weights,
+        products=values * terms * output_vectors,
+        features=values * terms / s.lanes,
+        inputs=values,
+        results=rows * s.groups * output_vectors,
+        weights=s.weights(),
         groups=s.groups,
         calls=1,
     )

@@ -40,6 +40,10 @@ class Method(Protocol):
         """Returns dx and the parameters' gradients. That of the bias is never asked for."""
 
 
+def is_channels_last(t: Tensor) -> bool:
+    return not t.is_contiguous() and t.movedim(1, -1).is_contiguous()
+
+
 def knots_by_channel(edges: Edges, window: Window) -> Tensor:
     """Returns the knots as (groups, channels, positions, knots)."""
     assert edges.table is not None

@@ -7,19 +7,15 @@ import torch
 from torch import Tensor
 
 from kanops.backends import passes
-from kanops.backends.convolution.interface import Window
+from kanops.backends.convolution.interface import Window, is_channels_last
 from kanops.backends.cpu import CpuBackend, Images
 from kanops.backends.interface import Gradients
 from kanops.edges import ByParameter, Edges
 
 
-def _is_channels_last(t: Tensor) -> bool:
-    return not t.is_contiguous() and t.movedim(1, -1).is_contiguous()
-
-
 def _to_dense(t: Tensor) -> Tensor:
     """Returns it in one of the two memory formats that the kernel reads."""
-    return t if _is_channels_last(t) else t.contiguous()
+    return t if is_channels_last(t) else t.contiguous()
 
 
 class WinogradMethod:
@@ -51,7 +47,7 @@ class WinogradMethod:
         x = self.call.x
         is_2d = x.dim() == 4
         height = x.shape[2] if is_2d else 1
-        return Images(len(x), height, x.shape[-1], is_2d, *map(_is_channels_last, (x, y)))
+        return Images(len(x), height, x.shape[-1], is_2d, is_channels_last(x), is_channels_last(y))
 
     def _check_result(self, y: Tensor) -> None:
         is_like_x = y.dtype is self.x.dtype and y.device == self.x.device
@@ -70,13 +66,8 @@ class WinogradMethod:
         dy = _to_dense(dy)
         self._check_result(dy)
         dx = torch.zeros_like(self.call.x) if dx_wanted else None
-        # The gradient of a scale is made from that of the weights.
-        needed = wanted._replace(weight=wanted.weight or wanted.scale)
-        grads: Gradients = ByParameter._make(
-            torch.empty_like(t) if need and t is not None else None
-            for t, need in zip(self.call.edges.parameters(), needed, strict=True)
-        )
-        if dx_wanted or any(needed):
+        grads = passes.allocate_gradients(self.call.edges, wanted, torch.empty_like)
+        if dx_wanted or any(wanted):
             self.backend.winograd(self.call, self._describe_images(dy), dy, dx, *grads)
         if dx is not None and self.call.x is not self.x:
             dx = torch.empty_like(self.x).copy_(dx)
