@@ -22,9 +22,10 @@ AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 COMMON = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi"]
 SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else [])]
-SHARED_UNITS = ("runtime", "pool", "costs", "tiling", "images", "targets")
+SHARED_UNITS = ("runtime", "pool", "costs", "tiling", "images", "tables", "targets")
 ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "window", "wavelet")
-TARGET_UNITS = ("kernels", "expansions", "winograd", *ENGINES)  # for each instruction set and dtype
+# These are compiled for each instruction set and dtype.
+TARGET_UNITS = ("kernels", "expansions", "winograd", "lookup", "outliers", *ENGINES)
 CUDA_ARCHS = ("75", "80", "90", "100", "120")
 CXX = shlex.split(os.environ.get("CXX", "c++"))
 

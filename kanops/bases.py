@@ -41,6 +41,10 @@ class Basis:
         """How many of an edge's terms can be non-zero at one point."""
         return terms
 
+    def cpu_edge_cost(self, variant: int, terms: int) -> float:
+        """An edge's time on a CPU with many rows, in multiply-adds of a matrix product."""
+        return terms
+
     def example_table(self, random: Tensor) -> Tensor:
         """Turns numbers from 0.5 to 1.5, in a table's shape, into a table for a self-check."""
         return random
@@ -67,6 +71,9 @@ class SplineBasis(Basis):
     def live_terms(self, variant: int, terms: int) -> int:
         return variant + 1
 
+    def cpu_edge_cost(self, variant: int, terms: int) -> float:
+        return variant + 2.5  # Finding the live terms' weights costs one and a half more.
+
     def example_table(self, random: Tensor) -> Tensor:
         """Uneven knots from about -2.5 to 2.5."""
         return 5 * random.cumsum(-1) / random.shape[-1] - 2.5
@@ -84,6 +91,9 @@ class PolynomialBasis(Basis):
 
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...]:
         return (terms, 3)
+
+    def cpu_edge_cost(self, variant: int, terms: int) -> float:
+        return terms - 1  # The constant term joins the bias.
 
     def example_table(self, random: Tensor) -> Tensor:
         """Chebyshev's recurrence, halved so that high degrees stay small outside [-1, 1]."""
@@ -128,6 +138,9 @@ class WaveletBasis(Basis):
 
     def table_shape(self, variant: int, terms: int) -> None:
         return None
+
+    def cpu_edge_cost(self, variant: int, terms: int) -> float:
+        return 14  # Each edge has an exponential of its own.
 
 
 SPLINE = SplineBasis()

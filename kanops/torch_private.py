@@ -1,14 +1,16 @@
 """Every private PyTorch API that kanops uses, each with a public fallback or a clear error."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def _find(path: str, fallback: Callable[..., Any] | None = None) -> Any:
@@ -42,6 +44,7 @@ tree_map = _find("torch.utils._pytree.tree_map")
 _dispatch_modes = _find("torch.utils._python_dispatch._get_current_dispatch_mode_stack")
 _set_forward_mode = _find("torch.autograd.forward_ad._set_fwd_grad_enabled")
 _parse_key = _find("torch._C._dispatch_key_parse")
+any_autocast_enabled = _find("torch._C._is_any_autocast_enabled", lambda: True)
 _is_excluded = _find("torch._C._dispatch_tls_is_dispatch_key_excluded")
 _excluding = _find("torch._C._SetExcludeDispatchKeyGuard")
 
@@ -80,12 +83,15 @@ def dual_level_active() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
+def constant_to_compiler(function: _Function) -> _Function:
+    """This is `assume_constant_result`, without the seconds that importing the compiler takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@constant_to_compiler
 def _traced_for_export() -> bool:
     return bool(_find("torch._dynamo.symbolic_convert.InstructionTranslator").current_tx().export)
-
-
-# This is what `assume_constant_result` does, without the seconds that importing the compiler takes.
-vars(_traced_for_export)["_dynamo_marked_constant"] = True
 
 
 def is_exporting() -> bool:
@@ -158,6 +164,21 @@ def is_wrapped(module: nn.Module) -> bool:
     return has_hooks(module) or "forward" in module.__dict__
 
 
+def has_bare_child(module: nn.Module, name: str, kind: type) -> bool:
+    """Whether a submodule is of just this class, and is not wrapped. This runs on every call."""
+    child = module._modules.get(name)
+    if type(child) is not kind:
+        return False
+    state = child.__dict__
+    return not (
+        state["_forward_hooks"]
+        or state["_forward_pre_hooks"]
+        or state["_backward_hooks"]
+        or state["_backward_pre_hooks"]
+        or "forward" in state
+    )
+
+
 def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
     return [
         table
@@ -212,3 +233,29 @@ def is_registered(module: nn.Module, name: str) -> bool:
 def get_child(module: nn.Module, name: str) -> nn.Module | None:
     """Returns a submodule, as quickly as `get_tensors` does a tensor."""
     return module._modules[name] if name in module._modules else getattr(module, name)
+
+
+def find_child(module: nn.Module, name: str) -> Any:
+    """Returns a submodule, or None."""
+    return module._modules.get(name)
+
+
+class TensorWatch:
+    """Notices when a tensor of some modules is replaced or written to.
+
+    It misses writes through `.data`, and those to a tensor that was made in inference mode.
+    """
+
+    def __init__(self, modules: Iterable[nn.Module]) -> None:
+        self._entries = [
+            (table, name, t, None if t is None or t.is_inference() else t._version)
+            for module in modules
+            for table in (module._parameters, module._buffers)
+            for name, t in table.items()
+        ]
+
+    def is_unchanged(self) -> bool:
+        for table, name, tensor, version in self._entries:
+            if table.get(name) is not tensor or (version is not None and tensor._version != version):
+                return False
+        return True

@@ -8,14 +8,17 @@
 
 namespace kanops {
 
-#define KANOPS_DECLARE(space, T)                                                               \
-  namespace space {                                                                            \
-  Engine forward(const Layer<T>&, RunOptions);                                                 \
-  Engine backward(const Layer<T>&, RunOptions);                                                \
-  void winograd_forward(const Layer<T>&, const Images&, int);                                  \
-  void winograd_backward(const Layer<T>&, const Images&, int);                                 \
-  double burn_fmas(Index, int);                                                                \
-  const Kernels<T> kernels{forward, backward, winograd_forward, winograd_backward, burn_fmas}; \
+#define KANOPS_DECLARE(space, T)                                                       \
+  namespace space {                                                                    \
+  Engine forward(const Layer<T>&, RunOptions);                                         \
+  Engine backward(const Layer<T>&, RunOptions);                                        \
+  void winograd_forward(const Layer<T>&, const Images&, int);                          \
+  void winograd_backward(const Layer<T>&, const Images&, int);                         \
+  bool look_up(const Tables<T>&, int);                                                 \
+  void add_outliers(const Tables<T>&, const Layer<T>&, const T*, int);                 \
+  double burn_fmas(Index, int);                                                        \
+  const Kernels<T> kernels{forward, backward,     winograd_forward, winograd_backward, \
+                           look_up, add_outliers, burn_fmas};                          \
   }
 
 KANOPS_DECLARE(baseline_float, float)
@@ -63,15 +66,7 @@ std::vector<Target> detect() {
 
 template <class T>
 Engine run(const Kernels<T>& kernels, bool backward, const Layer<T>& layer, RunOptions options) {
-  if (layer.pairs) {
-    const Index total = layer.rows * layer.top_k;
-    const Index first = layer.bounds[0];
-    const Index end = layer.bounds[1];
-    bool valid = 0 <= first && first <= end && end <= total;
-    for (Index p = first; valid && p < end; ++p)
-      valid = 0 <= layer.pairs[p] && layer.pairs[p] < total;
-    if (!valid) throw std::out_of_range("the row list names rows that the input does not have");
-  }
+  if (layer.pairs) check_row_list(layer.pairs, layer.bounds, layer.rows * layer.top_k);
   if (backward) return kernels.backward(layer, options);
   return kernels.forward(layer, options);
 }
@@ -96,6 +91,14 @@ void run_winograd(const Target& target, bool is_double, bool backward, const Pac
   };
   if (is_double) return run_pass(target.f64, layer_from<double>(packed));
   run_pass(target.f32, layer_from<float>(packed));
+}
+
+void check_row_list(const Index* pairs, const Index* bounds, Index total) {
+  const Index first = bounds[0];
+  const Index end = bounds[1];
+  bool valid = 0 <= first && first <= end && end <= total;
+  for (Index p = first; valid && p < end; ++p) valid = 0 <= pairs[p] && pairs[p] < total;
+  if (!valid) throw std::out_of_range("the row list names rows that the input does not have");
 }
 
 }  // namespace kanops

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "images.h"
+#include "tables.h"
 #include "tiling.h"
 
 namespace kanops {
@@ -14,6 +15,9 @@ struct Kernels {
   Engine (*backward)(const Layer<T>&, RunOptions);
   void (*winograd_forward)(const Layer<T>&, const Images&, int threads);
   void (*winograd_backward)(const Layer<T>&, const Images&, int threads);
+  // It returns whether an input lay outside the tables. The next adds what those left out.
+  bool (*look_up)(const Tables<T>&, int threads);
+  void (*add_outliers)(const Tables<T>&, const Layer<T>&, const T* offsets, int threads);
   double (*burn_fmas)(Index rounds, int threads);
 };
 
@@ -33,5 +37,8 @@ Engine run_layer(const Target& target, bool is_double, bool backward, const Pack
 // The call's x, y and dx are images, and its rows count for nothing. Backward adds to dx.
 void run_winograd(const Target& target, bool is_double, bool backward, const PackedCall& packed,
                   const Images& images, int threads);
+
+// Throws unless pairs[bounds[0]:bounds[1]] are all below `total`.
+void check_row_list(const Index* pairs, const Index* bounds, Index total);
 
 }  // namespace kanops

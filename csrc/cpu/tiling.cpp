@@ -45,13 +45,6 @@ constexpr Index kNarrowBackwardFeaturesPerL2Unit = 144;
 
 Index round_up(Index a, Index step) { return ceil_div(a, step) * step; }
 
-// The next count of pieces from `pieces` that keeps all threads busy, with `others` tasks for each.
-Index fill_threads(Index pieces, Index others, Index threads) {
-  const Index tasks = pieces * others;
-  if (tasks >= kManyTasksPerThread * threads) return pieces;
-  return ceil_div(round_up(tasks, threads), others);
-}
-
 Engine choose_engine(const Shape& s, RunOptions options, bool backward) {
   Engine best{};
   double least = -1;
@@ -141,6 +134,12 @@ bool should_split_outputs(const Shape& s, Index rows, Index outputs, bool in_str
 Index even_piece(Index total, Index most, Index step) {
   const Index pieces = ceil_div(total, std::max<Index>(most, 1));
   return round_up(ceil_div(total, pieces), step);
+}
+
+Index fill_threads(Index pieces, Index others, Index threads) {
+  const Index tasks = pieces * others;
+  if (tasks >= kManyTasksPerThread * threads) return pieces;
+  return ceil_div(round_up(tasks, threads), others);
 }
 
 Tiling tile_forward(const Shape& s, RunOptions options) {

@@ -30,6 +30,9 @@ __attribute__((always_inline)) constexpr Index ceil_div(Index a, Index b) {
 // The size of equal pieces of `total`, in whole steps, none much larger than `most`.
 Index even_piece(Index total, Index most, Index step = 1);
 
+// The next count of pieces from `pieces` that keeps all threads busy, with `others` tasks for each.
+Index fill_threads(Index pieces, Index others, Index threads);
+
 struct Shape {
   Kind kind;
   Index variant, rows, groups, inputs, outputs, bases;

@@ -64,6 +64,17 @@ def backend(name: str) -> Iterator[None]:
 
 
 @contextmanager
+def default_choice() -> Iterator[None]:
+    """Suspends the `backend` block that this thread is in, if any."""
+    previous = _choice.name
+    _choice.name = None
+    try:
+        yield
+    finally:
+        _choice.name = previous
+
+
+@contextmanager
 def restore_choice(name: str | None) -> Iterator[None]:
     """Brings back, in a backward pass, what `forced_name` gave in the forward pass."""
     if name is None or torch.compiler.is_compiling():

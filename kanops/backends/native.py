@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Call, Gradients, UnavailableError
+from kanops.edges import RowList
 from kanops.precision import FULL_DTYPES
 
 
@@ -102,13 +103,16 @@ def pack_call(call: Call, results: tuple[Tensor | None, ...]) -> PackedCall:
         optional["by_scale"] = derivative.by_scale
         optional["multiplier"] = _address(derivative.multiplier)
     if rows is not None:
-        gates, _, pairs, bounds = rows.routing
-        optional["pairs"] = pairs.data_ptr()
-        optional["bounds"] = bounds.data_ptr() + rows.expert * bounds.element_size()
-        optional["top_k"] = gates.shape[1]
-        optional["gates"] = gates.data_ptr()
+        optional.update(zip(("pairs", "bounds", "top_k", "gates"), pack_rows(rows), strict=True))
         optional["kept"] = _address(rows.kept)
     return PackedCall(edges.basis.kind, edges.variant, *sizes, *addresses, **optional)
+
+
+def pack_rows(rows: RowList) -> tuple[int, int, int, int]:
+    """Returns the fields `pairs`, `bounds`, `top_k` and `gates`."""
+    gates, _, pairs, bounds = rows.routing
+    own_bounds = bounds.data_ptr() + rows.expert * bounds.element_size()
+    return pairs.data_ptr(), own_bounds, gates.shape[1], gates.data_ptr()
 
 
 def pack_route(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> tuple[int, ...]:

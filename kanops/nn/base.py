@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from kanops.arguments import check_integer
 from kanops.edges import Edges
-from kanops.nn import distributed, loaders
+from kanops.nn import distributed, frozen, loaders
 from kanops.nn.initialization import Initializable
 from kanops.nn.stale_optimizers import replace_tensor
 from kanops.ops.layer import layer
 from kanops.ops.modes import is_eager
 from kanops.reference.layer import edge_values
-from kanops.torch_private import get_buffer
+from kanops.torch_private import find_child, get_buffer
 
 Device = torch.device | str | None
 
@@ -96,6 +96,21 @@ class EdgeLayer(Initializable):
         """Whether `_edges` is all that forward does, so that a mixture can fuse it."""
         return True
 
+    def _kernel_edges(self) -> Edges:
+        """Returns the edges that `_run_kernel` computes."""
+        return self._edges()
+
+    def _run_kernel(self, x: Tensor) -> Tensor:
+        tables = find_child(self, frozen.CHILD)
+        if tables is None:
+            return layer(x, self._kernel_edges())
+        return tables.run(self, x)
+
+    def _has_tables(self) -> bool:
+        """Whether it was frozen into tables, which serve only when it is called as a module."""
+        tables = find_child(self, frozen.CHILD)
+        return tables is not None and tables.has_tables()
+
     def _effective_forward(self) -> Callable[..., Any]:
         """Returns the function that a call would run."""
         return type(self).forward
@@ -125,7 +140,7 @@ class EdgeLayer(Initializable):
         return weight if self.edge_mask is None else weight * self.edge_mask
 
     def forward(self, x: Tensor) -> Tensor:
-        return layer(x, self._edges())
+        return self._run_kernel(x)
 
     def _is_computed(self, name: str) -> bool:
         """Whether a tensor is computed from others, so that a write to it would be lost."""
@@ -136,6 +151,8 @@ class EdgeLayer(Initializable):
         )
 
     def _require_stored(self, action: str, *names: str) -> None:
+        if find_child(self, frozen.CHILD) is not None:
+            frozen.refuse_training()
         for name in filter(self._is_computed, names):
             raise ValueError(
                 f"{action} has to write {name}, which is computed from other parameters; "
@@ -228,12 +245,23 @@ class EdgeLayer(Initializable):
                 self._resize((*groups, shape[axes.index("o")], shape[axes.index("i")]))
                 return
 
+    def _match_tables(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Takes the tables of a frozen layer's checkpoint, and drops those of other weights."""
+        tables = find_child(self, frozen.CHILD)
+        of_tables = f"{prefix}{frozen.CHILD}."
+        if tables is None and of_tables + "taps" in state_dict:
+            tables = frozen.EdgeTables()
+            self.add_module(frozen.CHILD, tables)
+        if tables is not None and any(key.startswith(prefix) for key in state_dict):
+            tables.match_checkpoint(state_dict, of_tables, like=next(self.parameters()))
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         before = {name: weakref.ref(p) for name, p in self.named_parameters()}
         saved = {
             name: state_dict[prefix + name] for name in self.AXES if prefix + name in state_dict
         }
         self._match_checkpoint(saved)
+        self._match_tables(state_dict, prefix)
         for name, parameter in self.named_parameters():
             # A replaced parameter that is still alive may be in an optimiser.
             if before[name]() is not None and before[name]() is not parameter:

@@ -9,13 +9,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from kanops.arguments import check_integer
-from kanops.backends.checks import check_input, result_dtype
-from kanops.edges import Routing
+from kanops.backends.checks import check_input, check_routing, result_dtype
+from kanops.backends.cpu.tables import TableKernel
+from kanops.edges import Routing, RowList
 from kanops.nn.base import Device
+from kanops.nn.frozen import block_gradient
 from kanops.nn.initialization import Initializable
-from kanops.nn.registry import KAN_LAYERS, fusable_edges
+from kanops.nn.registry import KAN_LAYERS, fusable_edges, fusable_tables
 from kanops.ops.layer import dispatch
-from kanops.ops.modes import is_eager
+from kanops.ops.modes import is_default_cpu_call, is_eager
 from kanops.ops.route import route
 from kanops.reference.route import gated_expert
 from kanops.torch_private import is_batch_norm, is_exporting
@@ -124,16 +126,29 @@ class MixtureOfKAN(Initializable):
         if not is_exporting():
             self._last_routing = routing
         fused = {}
+        frozen = {}
         parts = []
         for index, expert in enumerate(self.experts):
-            edges = fusable_edges(expert)
-            if edges is None:
-                parts.append(self._call_expert(rows, expert, index, routing).to(dtype))
-            else:
+            if (edges := fusable_edges(expert)) is not None:
                 fused[index] = edges
+            elif is_default_cpu_call(rows) and (kernel := fusable_tables(expert)) is not None:
+                frozen[index] = kernel
+            else:
+                parts.append(self._call_expert(rows, expert, index, routing).to(dtype))
+        if frozen:
+            parts.append(self._look_up_experts(rows, frozen, routing))
         if fused:
             parts.append(dispatch(rows, fused, routing, dtype))
         return sum(parts[1:], start=parts[0]).view(*x.shape[:-1], self.out_features)
+
+    def _look_up_experts(
+        self, rows: Tensor, kernels: dict[int, TableKernel], routing: Routing
+    ) -> Tensor:
+        routing = check_routing(rows, routing, list(kernels))
+        y = rows.new_zeros(len(rows), self.out_features)
+        for index, kernel in kernels.items():
+            kernel.run(rows, RowList(routing, index), y)
+        return block_gradient(self, (), y)
 
     def _call_expert(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
         """Calls, as a module, an expert that is more than one kernel. Returns its gated part."""

@@ -120,14 +120,21 @@ class RBFKANLinear(EdgeLayer):
         weight, base, bias, grid = get_tensors(self, ("weight", "base_weight", "bias", "grid"))
         return Edges(RBF, 0, weight, base=base, bias=bias, table=grid)
 
-    def forward(self, x: Tensor, use_layernorm: bool = True) -> Tensor:
+    def _kernel_edges(self) -> Edges:
         edges = self._edges()
-        if self.norm is None or not use_layernorm:
-            return layer(x, edges)
+        return edges if self.norm is None else edges.replace(base=None)
+
+    def forward(self, x: Tensor, use_layernorm: bool = True) -> Tensor:
+        if self.norm is None:
+            return self._run_kernel(x)
+        if not use_layernorm:
+            return layer(x, self._edges())
         check_input(x, self.weight, self.input_shape)
         result_dtype(x, self.weight)  # Its errors are clearer than the norm's.
-        y = layer(self.norm(x.to(self.weight.dtype)), edges.replace(base=None))
-        return y if edges.base is None else y + linear(functional.silu(x), edges.base)
+        y = self._run_kernel(self.norm(x.to(self.weight.dtype)))
+        if self.base_weight is None:
+            return y
+        return y + linear(functional.silu(x), self._apply_mask(self.base_weight))
 
     def _require_curves(self) -> None:
         if self.norm is not None:

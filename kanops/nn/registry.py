@@ -1,19 +1,22 @@
 """The layers by name, for the modules that hold one, and when their kernel can stand for them."""
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import torch
 from torch import nn
 
+from kanops.backends.cpu.tables import TableKernel
 from kanops.bases import POLYNOMIAL
 from kanops.edges import Edges
 from kanops.nn.base import EdgeLayer
 from kanops.nn.fourier import FourierKANLinear
+from kanops.nn.frozen import CHILD
 from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
-from kanops.torch_private import is_wrapped
+from kanops.torch_private import find_child, is_wrapped
 
 KAN_LAYERS: dict[str, Callable[..., nn.Module]] = {
     "spline": KANLinear,
@@ -36,7 +39,22 @@ def fusable_edges(module: nn.Module) -> Edges | None:
         weight = module.weight
         times_x = torch.eye(1, 3, dtype=weight.dtype, device=weight.device)  # One term: P = x.
         return Edges(POLYNOMIAL, 0, weight.unsqueeze(-1), bias=module.bias, table=times_x)
-    # A user's subclass may have its own forward.
-    if not isinstance(module, EdgeLayer) or module._effective_forward() not in _OWN_FORWARDS:
+    if _is_one_kernel(module) and not module._has_tables():
+        return module._edges()
+    return None
+
+
+def fusable_tables(module: nn.Module) -> TableKernel | None:
+    """Returns the same for a layer that was frozen into tables."""
+    if not (isinstance(module, EdgeLayer) and module._has_tables()) or is_wrapped(module):
         return None
-    return module._edges() if module._is_one_kernel() else None
+    return find_child(module, CHILD).find_kernel(module) if _is_one_kernel(module) else None
+
+
+def _is_one_kernel(module: nn.Module) -> TypeGuard[EdgeLayer]:
+    # A user's subclass may have its own forward.
+    return (
+        isinstance(module, EdgeLayer)
+        and module._effective_forward() in _OWN_FORWARDS
+        and module._is_one_kernel()
+    )

@@ -15,10 +15,9 @@ from kanops.linalg import solve_gram
 from kanops.nn import distributed, knots
 from kanops.nn.base import Device, EdgeLayer
 from kanops.nn.stale_optimizers import replace_tensor
-from kanops.ops.layer import layer
 from kanops.reference.layer import linear, scaled_weight
 from kanops.reference.spline import spline_basis
-from kanops.torch_private import get_child, get_tensors, is_wrapped
+from kanops.torch_private import get_tensors, has_bare_child
 
 # For each sample. Where the samples leave coefficients open, it picks those of least norm.
 _RIDGE = 1e-12
@@ -132,8 +131,7 @@ class KANLinear(EdgeLayer):
             tensor.zero_()
 
     def _is_one_kernel(self) -> bool:
-        activation = get_child(self, "base_activation")
-        return type(activation) is nn.SiLU and not is_wrapped(activation)
+        return has_bare_child(self, "base_activation", nn.SiLU)
 
     def _all_edges(self) -> Edges:
         weight, scaler, base, bias, grid = get_tensors(
@@ -148,9 +146,8 @@ class KANLinear(EdgeLayer):
         return self.base_activation(x.clone() if inplace else x)
 
     def forward(self, x: Tensor) -> Tensor:
-        edges = self._edges()
-        y = layer(x, edges)
-        if edges.base is not None:
+        y = self._run_kernel(x)
+        if self._is_one_kernel():
             return y
         return y + linear(self._activate(x), self._apply_mask(self.base_weight))
 

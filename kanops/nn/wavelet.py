@@ -11,7 +11,6 @@ from kanops.bases import WAVELET, WAVELETS
 from kanops.edges import Edges
 from kanops.nn import loaders
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
-from kanops.ops.layer import layer
 from kanops.reference.wavelet import WAVELET_FUNCTIONS
 from kanops.torch_private import get_tensors
 
@@ -115,7 +114,7 @@ class WaveletKANLinear(EdgeLayer):
         return Edges(WAVELET, WAVELETS.index(self.wavelet), weight, scale, shift, bias=bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        y = layer(x, self._edges())
+        y = self._run_kernel(x)
         return y if self.norm is None else self.norm(y.reshape(-1, self.out_features)).view_as(y)
 
     def _norm_gain(self, norm: nn.BatchNorm1d) -> Tensor:

@@ -1,9 +1,12 @@
 """`layer` and `dispatch`: the differentiable operations behind every module.
 
 The usual call is an eager one in float32 or float64. It goes from `layer` through `LayerFunction`
-to `backends.passes`, and meets nothing else. Every other call leaves by a side door in `dispatch`.
+to `backends.passes`, and meets nothing else. On a CPU, its repeats take the plan that it left in
+`backends.cpu.plans`. Every other call leaves by a side door in `dispatch`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +15,7 @@ from torch import Tensor
 from kanops import backends
 from kanops.backends import passes
 from kanops.backends.checks import check_input, result_dtype
+from kanops.backends.cpu import plans
 from kanops.backends.eager import live_splines
 from kanops.backends.interface import Backend
 from kanops.edges import NO_PARAMETERS, ByOperand, ByParameter, Edges, Experts, Routing
@@ -24,6 +28,11 @@ from kanops.reference import passes as reference
 
 def layer(x: Tensor, edges: Edges) -> Tensor:
     """(..., [groups,] inputs) -> (..., [groups,] outputs)"""
+    is_default = modes.is_default_cpu_call(x)
+    if is_default and (plan := plans.find(x, edges)) is not None:
+        if torch.is_grad_enabled():
+            return LayerFunction.apply((plan.backend, edges, plan.forward), x, *edges[2:])
+        return plan.forward(x, edges)
     weight = edges.weight
     is_usual = (
         modes.is_eager(x, weight)
@@ -32,7 +41,10 @@ def layer(x: Tensor, edges: Edges) -> Tensor:
         and autocast_dtype(x) is None
     )
     if is_usual and (backend := backends.choose(x, edges)) is not None:
-        return _run_layer(backend, x, edges)
+        y = _run_layer(backend, x, edges)
+        if is_default:
+            plans.remember(backend, x, edges, y)
+        return y
     *groups, _, inputs = edges.shape()
     check_input(x, weight, (*groups, inputs))
     return dispatch(x, {0: edges}, None, result_dtype(x, weight))
@@ -41,9 +53,10 @@ def layer(x: Tensor, edges: Edges) -> Tensor:
 def _run_layer(
     backend: Backend, x: Tensor, edges: Edges, dtype: torch.dtype | None = None
 ) -> Tensor:
+    run = partial(passes.layer_forward, backend, dtype=dtype)
     if torch.is_grad_enabled():
-        return LayerFunction.apply((backend, edges, dtype), x, *edges.tensors())
-    return passes.layer_forward(backend, x, edges, None, dtype)
+        return LayerFunction.apply((backend, edges, run), x, *edges.tensors())
+    return run(x, edges)
 
 
 class LayerFunction(torch.autograd.Function):
@@ -52,21 +65,21 @@ class LayerFunction(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        plan: tuple[Backend, Edges, torch.dtype | None],
+        call: tuple[Backend, Edges, Callable[[Tensor, Edges], Tensor]],
         x: Tensor,
         *tensors: Tensor | None,
     ) -> Tensor:
-        backend, edges, dtype = plan
+        backend, edges, run = call
         ctx.settings = (backend, edges.basis, edges.variant)
         ctx.save_for_backward(x, *tensors)
-        return passes.layer_forward(backend, x, edges, None, dtype)
+        return run(x, edges)
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
         backend, basis, variant = ctx.settings
         x, *tensors = ctx.saved_tensors
         edges = Edges(basis, variant, *tensors)
-        _plan, dx_wanted, *needed, _table = ctx.needs_input_grad
+        _call, dx_wanted, *needed, _table = ctx.needs_input_grad
         wanted = ByParameter(*needed) if modes.any_gradient_used(ctx, start=1) else NO_PARAMETERS
         if modes.is_last_derivative(dy):
             dx, grads = passes.layer_backward(backend, x, edges, dy, dx_wanted, wanted)

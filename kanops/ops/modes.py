@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from kanops import backends
 from kanops.torch_private import (
+    any_autocast_enabled,
     dispatch_modes_active,
     dual_level_active,
     gradient_is_used,
@@ -21,6 +22,21 @@ _ORDINARY_TYPES = {Tensor, nn.Parameter}
 def is_eager(*tensors: Tensor) -> bool:
     """Whether this is an ordinary call, which none of the functions below would divert."""
     return not (needs_dispatcher(*tensors) or is_transformed() or jit_tracing())
+
+
+def is_default_cpu_call(x: Tensor) -> bool:
+    """Whether x is on the CPU, with no mode, autocast or chosen back end in force."""
+    return not (
+        torch.compiler.is_compiling()
+        or dispatch_modes_active()
+        or transforms_active()
+        or dual_level_active()
+        or jit_tracing()
+        or any_autocast_enabled()
+        or backends.forced_name()
+        or type(x) is not Tensor
+        or not x.is_cpu
+    )
 
 
 def needs_reference() -> bool:

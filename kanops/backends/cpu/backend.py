@@ -37,7 +37,7 @@ class CpuBackend(NativeBackend):
     name = "cpu"
 
     def __init__(self, instruction_set: str | None = None) -> None:
-        self.extension = import_extension("_C", "winograd")
+        self.extension = import_extension("_C", "winograd", "repeat_forward", "look_up")
         usable = self.extension.instruction_sets
         self.instruction_set = instruction_set or usable[0]
         if self.instruction_set not in usable:

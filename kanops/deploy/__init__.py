@@ -1,0 +1,1 @@
+"""Trained models made ready for inference: `freeze` and `export_c`."""
