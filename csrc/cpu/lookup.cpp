@@ -20,7 +20,7 @@ using Words = VectorOf<std::uint32_t, kWords>::type;
 using SignedWords = VectorOf<std::int32_t, kWords>::type;
 using Floats = VectorOf<float, kWords>::type;
 
-constexpr Index kCacheLine = 64;
+constexpr Index kLineTaps = 64 / sizeof(Tap);  // in a cache line
 
 // Making a Lookup is one long chain of operations. So many are made together, for them to overlap.
 constexpr Index kLeastLookups = 32;
@@ -81,23 +81,30 @@ KANOPS_INLINE bool locate(const Tables<Real>& tables, Index row, Index group, In
   return any(outside);
 }
 
+KANOPS_INLINE void prefetch(const Tap* taps) { __builtin_prefetch(taps, 0, 2); }
+
 KANOPS_INLINE Words load_taps(const Tap* from) {
   Words taps;
   std::memcpy(&taps, from, sizeof taps);
   return taps;
 }
 
-// Adds one tile, a run of inputs by a strip of outputs, to the rows' sums. Meanwhile each row
-// fetches `lines_ahead` cache lines of the tile that starts at `next`.
-KANOPS_APART void add_tile(const Tap* tile, const Lookup* lookups, Index rows, Floats* sums,
-                           const Tap* next, Index lines_ahead) {
+// Adds one tile, a run of inputs by a strip of outputs, to the rows' sums.
+template <Prefetch Ahead>
+KANOPS_APART void add_tile(const Tap* tile, const Tap* next, Index tile_taps, const Lookup* lookups,
+                           Index rows, Floats* sums) {
+  const Index lines_per_row =
+      Ahead == Prefetch::whole_tile ? ceil_div(tile_taps, kLineTaps * rows) : 0;
   for (Index r = 0; r < rows; ++r, sums += kStripVectors) {
-    for (Index n = 0; n < lines_ahead; ++n, next += kCacheLine / sizeof(Tap))
-      __builtin_prefetch(next, 0, 2);
+    for (Index n = 0; n < lines_per_row; ++n) prefetch(next + (r * lines_per_row + n) * kLineTaps);
     const Lookup& lookup = lookups[r];
     Words total[kStripVectors] = {};
     _Pragma("GCC unroll 1") for (int i = 0; i < kTableRun; ++i) {
       const Tap* taps = opaque(tile + lookup.first_tap[i]);
+      if constexpr (Ahead == Prefetch::cells_in_use) {
+        KANOPS_EACH(n, 2 * kTableStrip / kLineTaps)
+        prefetch(next + lookup.first_tap[i] + n * kLineTaps);
+      }
       const Words start = Words{} + lookup.start_weights[i];
       const Words end = Words{} + lookup.end_weights[i];
       KANOPS_EACH(v, kStripVectors) {
@@ -129,14 +136,16 @@ void store_strip(const Tables<Real>& tables, Index group, Range rows, Index stri
 
 // Returns whether any input of these rows lies outside the tables.
 bool look_up_block(const Tables<Real>& tables, Index group, Range rows, Range strips,
-                   bool prefetches) {
+                   Prefetch ahead) {
   const Index runs = ceil_div(tables.inputs, kTableRun);
   const Index all_strips = ceil_div(tables.outputs, kTableStrip);
   const Index tile_taps = kTableRun * (tables.cells + 1) * kTableStrip;
   const auto tile_at = [&](Index run, Index strip) {
     return tables.taps + ((group * runs + run) * all_strips + strip) * tile_taps;
   };
-  const Index lines_ahead = ceil_div(tile_taps * sizeof(Tap), kCacheLine * rows.count);
+  auto add = add_tile<Prefetch::nothing>;
+  if (ahead == Prefetch::cells_in_use) add = add_tile<Prefetch::cells_in_use>;
+  if (ahead == Prefetch::whole_tile) add = add_tile<Prefetch::whole_tile>;
 
   Scratch scratch;
   const Index runs_at_once = ceil_div(kLeastLookups, rows.count);
@@ -158,8 +167,7 @@ bool look_up_block(const Tables<Real>& tables, Index group, Range rows, Range st
         const Tap* tile = tile_at(first + n, strips.first + s);
         const Tap* next = tile + tile_taps;
         if (s + 1 == strips.count) next = tile_at(first + n + 1, strips.first);
-        add_tile(tile, lookups + n * rows.count, rows.count, sums + s * strip_sums, next,
-                 prefetches ? lines_ahead : 0);
+        add(tile, next, tile_taps, lookups + n * rows.count, rows.count, sums + s * strip_sums);
       }
     }
   }
@@ -185,7 +193,7 @@ bool look_up(const Tables<Real>& tables, int threads) {
     const Index block = n / strip_blocks % row_blocks;
     const Range own_rows = rows.piece(block * tiling.row_block, tiling.row_block);
     const Index group = n / strip_blocks / row_blocks;
-    if (look_up_block(tables, group, own_rows, own_strips, tiling.prefetches)) has_outliers = true;
+    if (look_up_block(tables, group, own_rows, own_strips, tiling.prefetch)) has_outliers = true;
   });
   return has_outliers;
 }

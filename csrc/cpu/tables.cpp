@@ -21,6 +21,9 @@ constexpr Index kLeastRowsPerThread = 256;
 // Waking the threads takes a few microseconds, which is the time of this many edges of one row.
 constexpr Index kLeastEdgesForThreads = 1 << 15;
 
+// Taps that stay in L2 from one call to the next need no prefetching.
+constexpr Index kL2Bytes = 512 << 10;
+
 // One input's weights lie far apart, so its edges take as long as those of many in a whole row.
 constexpr Index kInputsPerOutlier = 32;
 
@@ -86,7 +89,12 @@ TableTiling tile_tables(Index rows, Index groups, Index inputs, Index outputs, I
   const Index strip_block = ceil_div(strips, strip_blocks);
   row_blocks = fill_threads(row_blocks, groups * ceil_div(strips, strip_block), threads);
   const Index row_block = ceil_div(rows, row_blocks);
-  return {threads, row_block, strip_block, row_block >= cells};
+  Prefetch prefetch = Prefetch::whole_tile;
+  if (row_block < cells) {
+    const Index bytes_read = 2 * sizeof(Tap) * rows * groups * inputs * outputs;
+    prefetch = bytes_read > threads * kL2Bytes ? Prefetch::cells_in_use : Prefetch::nothing;
+  }
+  return {threads, row_block, strip_block, prefetch};
 }
 
 bool has_many_outliers(Index outliers, Index inputs) {

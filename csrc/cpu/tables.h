@@ -45,10 +45,13 @@ struct Target;
 void run_tables(const Target& target, bool is_double, const PackedTables& tables,
                 const PackedRowList& row_list, const ExactLayer& exact, int threads);
 
+// What is fetched of the next tile of taps, while one is being read.
+enum class Prefetch { nothing, cells_in_use, whole_tile };
+
 struct TableTiling {
   int threads;
   Index row_block, strip_block;  // of a task
-  bool prefetches;               // whether a task has rows enough to read most of its taps
+  Prefetch prefetch;
 };
 
 TableTiling tile_tables(Index rows, Index groups, Index inputs, Index outputs, Index cells,
