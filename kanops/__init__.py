@@ -10,6 +10,7 @@ from kanops import interpret, moved
 from kanops.backends import FallbackWarning, backend
 from kanops.conversion import accelerate, convert
 from kanops.conversion.replace import replace_linear
+from kanops.deploy.export import export_c
 from kanops.deploy.freeze import freeze
 from kanops.nn.convolution import KANConv1d, KANConv2d, KANConv3d
 from kanops.nn.fourier import FourierKANLinear
@@ -43,6 +44,7 @@ __all__ = [
     "backend",
     "balance_loss",
     "convert",
+    "export_c",
     "fit",
     "freeze",
     "interpret",

@@ -235,6 +235,11 @@ def get_child(module: nn.Module, name: str) -> nn.Module | None:
     return module._modules[name] if name in module._modules else getattr(module, name)
 
 
+def list_children(module: nn.Module) -> list[tuple[str, Any]]:
+    """Unlike `named_children`, it lists a module as often as it is held."""
+    return list(module._modules.items())
+
+
 def find_child(module: nn.Module, name: str) -> Any:
     """Returns a submodule, or None."""
     return module._modules.get(name)

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from kanops import backends
 from kanops.backends import loading
-from kanops.backends.cpu import CpuBackend
+from kanops.backends.cpu import CpuBackend, plans
 from kanops.backends.interface import UnavailableError
 
 pytest.register_assert_rewrite("support")
@@ -45,9 +45,10 @@ def pytest_xdist_auto_num_workers(config):
 
 @pytest.fixture(autouse=True)
 def seeded_and_quiet():
-    """Each test has the same random numbers and hears every fallback afresh."""
+    """Each test has the same random numbers, hears every fallback afresh and inherits no plan."""
     torch.manual_seed(0)
     loading.announced.clear()
+    plans._plans.clear()
     if NO_KERNELS:
         with warnings.catch_warnings(action="ignore"):
             loading.load_or_announce("cpu")

@@ -104,6 +104,12 @@ def counting(backend):
         yield forward, backward
 
 
+def spying_on(function):
+    """Watches one function of the C++ extension."""
+    extension = backends.load("cpu").extension
+    return mock.patch.object(extension, function, wraps=getattr(extension, function))
+
+
 @contextmanager
 def running_kernels():
     """Fails unless a C++ kernel runs in the block."""
@@ -111,9 +117,10 @@ def running_kernels():
     with (
         counting(cpu) as (forward, _),
         mock.patch.object(cpu, "winograd", wraps=cpu.winograd) as winograd,
+        spying_on("repeat_forward") as repeated,
     ):
         yield
-    assert forward.called or winograd.called, "the kernels did not run"
+    assert forward.called or winograd.called or repeated.called, "the kernels did not run"
 
 
 def orders_run(*spies):

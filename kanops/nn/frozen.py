@@ -1,6 +1,7 @@
 """What `kanops.freeze` attaches to a layer. Pickled modules name this class."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
@@ -37,7 +38,7 @@ class _NoGradient(torch.autograd.Function):
     """Makes a backward pass through y fail with a reason, where it would else stop in silence."""
 
     @staticmethod
-    def forward(ctx: Any, y: Tensor, anchor: Tensor) -> Tensor:
+    def forward(ctx: Any, y: Tensor, *sources: object) -> Tensor:
         ctx.mark_dirty(y)
         return y
 
@@ -46,14 +47,15 @@ class _NoGradient(torch.autograd.Function):
         refuse_training()
 
 
+# Through this, a result joins the graph even if nothing else needs a gradient.
 with torch.inference_mode(False):
     _ANCHOR = torch.zeros((), device="cpu", requires_grad=True)
 
 
-def block_gradient(module: nn.Module, given: object, y: Tensor) -> Tensor:
+def block_gradient(module: nn.Module, given: tuple[object, ...], y: Tensor) -> Tensor:
     """A forward hook that makes a backward pass an error. Pickled modules name it."""
     if torch.is_grad_enabled() and modes.is_eager(y):
-        return _NoGradient.apply(y, _ANCHOR)
+        return _NoGradient.apply(y, _ANCHOR, *given)
     return y
 
 
@@ -79,8 +81,9 @@ class _Finding(NamedTuple):
     """Whether the tables can serve, for as long as the layer's tensors stay as they are."""
 
     watch: TensorWatch
+    is_one_kernel: bool  # A hook on a spline's SiLU takes that out of the layer's kernel.
     kernel: TableKernel | None
-    obstacle: str | None = None  # what keeps it from using tables that it has
+    obstacle: str | None = None  # why there is no kernel
 
 
 class EdgeTables(nn.Module):
@@ -119,12 +122,16 @@ class EdgeTables(nn.Module):
             like = kernel.tables.ranges
             dtype = result_dtype(x, like)
             y = kernel.run(x.to(like.dtype)).to(dtype)
-        return block_gradient(layer, (), y) if torch.is_grad_enabled() else y
+        return block_gradient(layer, (x,), y) if torch.is_grad_enabled() else y
 
     def find_kernel(self, layer: Any) -> TableKernel | None:
         """Returns None, and says why, if the tables that it has cannot serve."""
         finding = self._finding
-        if finding is None or not finding.watch.is_unchanged():
+        if not (
+            finding is not None
+            and finding.watch.is_unchanged()
+            and finding.is_one_kernel is layer._is_one_kernel()
+        ):
             finding = self._finding = self._examine(layer)
         if finding.obstacle is not None:
             _announce_exact(finding.obstacle)
@@ -132,16 +139,17 @@ class EdgeTables(nn.Module):
 
     def _examine(self, layer: Any) -> _Finding:
         watch = TensorWatch(module for module in layer.modules() if module is not self)
+        found = partial(_Finding, watch, layer._is_one_kernel())
         weight = layer._kernel_edges().weight
         if weight.dtype not in FULL_DTYPES or not weight.is_cpu:
-            return _Finding(watch, None, f"its weights are {weight.dtype} on {weight.device.type}")
+            return found(None, f"its weights are {weight.dtype} on {weight.device.type}")
         backend = load_or_announce("cpu")
         if not isinstance(backend, CpuBackend):
-            return _Finding(watch, None, "the C++ kernels are not built")
+            return found(None, "the C++ kernels are not built")
         tables = Tables(*get_tensors(self, Tables._fields))
         if not self._matches(layer, tables):
-            return _Finding(watch, None, "its weights have changed; freeze the model again")
-        return _Finding(watch, TableKernel(backend, tables, layer.input_shape, layer._kernel_edges))
+            return found(None, "its weights or its parts have changed; freeze the model again")
+        return found(TableKernel(backend, tables, layer.input_shape, layer._kernel_edges))
 
     def _matches(self, layer: Any, tables: Tables) -> bool:
         """Whether the layer still has the function that the tables were made from."""

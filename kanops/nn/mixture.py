@@ -148,7 +148,7 @@ class MixtureOfKAN(Initializable):
         y = rows.new_zeros(len(rows), self.out_features)
         for index, kernel in kernels.items():
             kernel.run(rows, RowList(routing, index), y)
-        return block_gradient(self, (), y)
+        return block_gradient(self, (rows,), y)
 
     def _call_expert(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
         """Calls, as a module, an expert that is more than one kernel. Returns its gated part."""
