@@ -8,6 +8,7 @@ nav:
   - layers.md
   - migrating.md
   - performance.md
+  - deploying.md
   - gpu.md
   - interpret.md
   - forecasting.md

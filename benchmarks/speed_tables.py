@@ -1,4 +1,4 @@
-"""The tables and the chart of docs/performance.md, from the JSON files in results/."""
+"""The tables and the chart of the docs on speed, from the JSON files in results/."""
 
 import json
 from pathlib import Path
@@ -10,6 +10,7 @@ Table = list[dict[str, Any]]
 RESULTS = Path(__file__).parent / "results"
 RUN = json.loads((RESULTS / "speed.json").read_text())
 CONVOLUTION_RUN = json.loads((RESULTS / "convolution.json").read_text())
+DEPLOY_RUN = json.loads((RESULTS / "deploy.json").read_text())
 HEADLINE = (
     "grid 5, 448 × 96 → 720",
     "grid 5, 4096",
@@ -136,6 +137,41 @@ def convolution_sweep() -> Table:
     return [{"200 random shapes": label, "": figure} for label, figure in summaries]
 
 
+def _microseconds(contestant: dict[str, Any]) -> str:
+    value = 1e6 * contestant["step"]
+    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def frozen() -> Table:
+    rows = []
+    for found in DEPLOY_RUN["cases"]:
+        if (ours := _named(found, "kanops.freeze")) is None:
+            continue
+        linear = _named(found, "nn.Linear")
+        rows.append(
+            {
+                "Case": found["title"],
+                "Frozen, µs": _microseconds(ours),
+                "Its time over `nn.Linear`'s": f"{1 / _over_ours(found, linear):.1f} ×",
+                "Speed-up over not frozen": _ratio(found, "kanops, not frozen"),
+                "Over the best peer": f"{_over_ours(found, _best_peer(found)):.1f} ×",
+                "Over ONNX Runtime": _ratio(found, "ONNX"),
+            }
+        )
+    return rows
+
+
+def one_row() -> Table:
+    return [
+        {
+            "Case": found["title"],
+            "Time, µs": "; ".join(f"{c['name']} {_microseconds(c)}" for c in found["contestants"]),
+        }
+        for found in DEPLOY_RUN["cases"]
+        if found["title"].startswith("One row")
+    ]
+
+
 def sweep() -> Table:
     return [{"100 random shapes": label, "": figure} for label, figure in RUN["summaries"]]
 
@@ -220,5 +256,7 @@ TABLES = {
         hardware,
         convolution,
         convolution_sweep,
+        frozen,
+        one_row,
     )
 }

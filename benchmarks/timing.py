@@ -73,6 +73,7 @@ class Contestant:
     forward: Callable[[], Tensor]
     finish: Callable[[Tensor], object] | None
     threads: int | None = None
+    repeats: int = 1  # `forward` makes so many calls, where one is too short to time.
     calls: int = 1
     peak: float | None = None
     samples: list[tuple[float, float]] = field(default_factory=list)
@@ -108,7 +109,7 @@ class Contestant:
 
     def seconds(self) -> tuple[float, float]:
         forward, step = zip(*self.samples, strict=True)
-        return statistics.median(forward), statistics.median(step)
+        return statistics.median(forward) / self.repeats, statistics.median(step) / self.repeats
 
 
 def take_turns(rivals: Sequence[Contestant]) -> None:

@@ -261,6 +261,8 @@ class TensorWatch:
 
     def is_unchanged(self) -> bool:
         for table, name, tensor, version in self._entries:
-            if table.get(name) is not tensor or (version is not None and tensor._version != version):
+            if table.get(name) is not tensor or (
+                version is not None and tensor._version != version
+            ):
                 return False
         return True

@@ -11,10 +11,12 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import torch
 
+import kanops
 from kanops import backends
 from kanops.backends.cpu import ENGINES
 
@@ -59,6 +61,18 @@ def build(folder: Path) -> Path:
     return folder / "replay"
 
 
+def check_tables(replay: Any) -> None:
+    """A frozen layer must give there what it gives here. The two round its weights differently."""
+    for dtype in (torch.float32, torch.float64):
+        x = torch.rand(300, 70, dtype=dtype)
+        frozen = kanops.freeze(kanops.KANLinear(70, 90, dtype=dtype), x)
+        for rows in (x[:1], x[:40]):
+            expected = frozen(rows)
+            with replay.watching(), mock.patch.object(backends.load("cpu"), "extension", replay):
+                assert (frozen(rows) - expected).norm() < 1e-5 * expected.norm()
+    print("tables: match on aarch64")
+
+
 def main() -> None:
     sys.path.insert(0, str(ROOT / "tests"))
     import harness
@@ -68,6 +82,7 @@ def main() -> None:
     backend = backends.load("cpu")
     with tempfile.TemporaryDirectory() as folder:
         replay = Replay("qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", build(Path(folder)))
+        check_tables(replay)
         with replay.watching(), mock.patch.object(backend, "extension", replay):
             harness.assert_routes_like_reference(backend)
             for name, dtype in itertools.product(harness.MODULES, (torch.float32, torch.float64)):

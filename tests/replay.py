@@ -51,5 +51,9 @@ class Replay:
     def layer(self, *arguments):
         return self._run("layer", arguments)
 
+    def look_up(self, *arguments):
+        """The last argument is for inputs outside the tables, which a replay cannot have."""
+        return self._run("look_up", arguments[:-1])
+
     def route(self, *arguments):
         return self._run("route", arguments)

@@ -198,7 +198,7 @@ def fit(
         optimizer, loss, sparsity, rate, grids, steps=steps, batch=batch, patience=patience
     )
     if not any(p.requires_grad for p in model.parameters()):
-        raise ValueError("the model has no parameter to train")
+        raise ValueError("the model has no parameter to train, as after kanops.freeze")
     method: Optimizer = Adam(rate, batch) if optimizer == "adam" else LBFGS()
     has_labels = loss == "cross_entropy"
     was_training = model.training

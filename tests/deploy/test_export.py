@@ -83,7 +83,12 @@ def test_every_basis_with_groups(tmp_path):
         *(nn.ReLU(inplace=True), nn.SELU(), nn.Sigmoid(), nn.SiLU(), nn.Softplus(2, 3)),
         *(nn.Softsign(), nn.Tanh(), nn.Tanhshrink(), nn.PReLU(), nn.PReLU(6), nn.Softmax(1)),
         *(nn.LogSoftmax(-1), nn.BatchNorm1d(6), nn.BatchNorm1d(6, 0.5, affine=False)),
-        *(nn.LayerNorm(6, 0.5), nn.LayerNorm(6, bias=False), nn.RMSNorm(6), nn.GroupNorm(2, 6, 0.5)),
+        *(
+            nn.LayerNorm(6, 0.5),
+            nn.LayerNorm(6, bias=False),
+            nn.RMSNorm(6),
+            nn.GroupNorm(2, 6, 0.5),
+        ),
         *(nn.Flatten(), nn.Identity(), nn.Dropout(), nn.Linear(6, 2, bias=False)),
         *(TwiceSquashedCheby(6, 2), kanops.KANLinear(6, 2, base_activation=nn.Identity)),
         kanops.RBFKANLinear(6, 2, base=False, layer_norm=True),
@@ -176,7 +181,9 @@ def test_an_accelerated_layer_that_was_changed_is_refused(tmp_path):
         kanops.export_c(layer, tmp_path / "net.c")
 
 
-@pytest.mark.parametrize("name", ["", "2d", "a b", "a\n", "é", "int", "class", "expf", "main", "_a"])
+@pytest.mark.parametrize(
+    "name", ["", "2d", "a b", "a\n", "é", "int", "class", "expf", "main", "_a"]
+)
 def test_bad_names(name, tmp_path):
     with pytest.raises(ValueError, match="name"):
         kanops.export_c(kanops.KAN([2, 1]), tmp_path / "net.c", name)

@@ -132,7 +132,7 @@ def test_training_is_refused(frozen, x):
         lambda: interpret.prune(frozen, x.detach()),
         lambda: kanops.fit(frozen, x.detach(), x.detach(), steps=1, progress=False),
     ):
-        with pytest.raises(RuntimeError, match=r"kanops\.freeze"):
+        with pytest.raises((RuntimeError, ValueError), match=r"kanops\.freeze"):
             train()
 
 

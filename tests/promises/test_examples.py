@@ -19,6 +19,10 @@ def test_convolution():
     assert min(run("convolution").values()) > 0.95
 
 
+def test_deploy():
+    assert min(run("deploy").values()) > 0.95
+
+
 def test_poisson():
     assert max(run("poisson", goal=0.01, patience=600).values()) <= 0.01
 

@@ -1,4 +1,4 @@
-"""The edges of a layer in C. Each input adds its share to all the outputs, which lie side by side."""
+"""The edges of a layer in C. Each input in turn adds its share to all the outputs."""
 
 import math
 from collections.abc import Callable
@@ -168,7 +168,9 @@ def _write_spline(step: Step, edges: Edges) -> str:
 
 def _write_de_boor(order: int, inverse_widths: str) -> str:
     """The triangle is written out, since compilers do not unroll its loops at -O2."""
-    lines = ["/* De Boor's triangle: b<k><n> is the n-th spline of degree k that is not zero here. */"]
+    lines = [
+        "/* De Boor's triangle: b<k><n> is the n-th spline of degree k that is not zero here. */"
+    ]
     for k in range(1, order + 1):
         lines.append(f"const float left{k} = x[i] - knots[{_offset_span(1 - k)}];")
         lines.append(f"const float right{k} = knots[{_offset_span(k)}] - x[i];")

@@ -105,14 +105,18 @@ class Program:
         """`result` is that of the last step."""
         signature = f"void {self.name}(const float *x, float *y)"
         arrays = [f"float {v.name}[{self.count_values(v)}];" for _, _, v in self._calls[:-1]]
-        calls = [self._write_call(step, (*given, made), result) for step, given, made in self._calls]
+        calls = [
+            self._write_call(step, (*given, made), result) for step, given, made in self._calls
+        ]
         body = "".join(block(line, 1) for line in (*arrays, *calls))
         opening = (
-            "/* Written by kanops.export_c: the constants, a function for each step, and at the end\n"
+            "/* Written by kanops.export_c: the constants, a function for each step, and last\n"
             f"   {self.name}(), which calls those in turn. */\n"
             f"#include <math.h>\n\n{signature};\n"
         )
-        return "\n".join([opening, *self._constants, *self._functions, f"{signature}\n{{\n{body}}}\n"])
+        return "\n".join(
+            [opening, *self._constants, *self._functions, f"{signature}\n{{\n{body}}}\n"]
+        )
 
     def _write_call(self, step: Step, values: tuple[Value, ...], result: Value) -> str:
         arguments = []

@@ -163,7 +163,9 @@ def _write_batch_norm(program: Program, module: nn.BatchNorm1d, x: Value) -> Val
     step = program.begin_step("batch_norm")
     means = step.constant("means", module.running_mean)
     gains = step.constant("gains", (module.running_var.cpu().double() + module.eps).rsqrt())
-    return write_map(program, step, _apply_affine(step, module, f"(v - {means}[i]) * {gains}[i]"), x)
+    return write_map(
+        program, step, _apply_affine(step, module, f"(v - {means}[i]) * {gains}[i]"), x
+    )
 
 
 def _write_norm(
