@@ -43,8 +43,7 @@ def estimate_ranges(x: Tensor) -> Tensor:
 def select_outputs(edges: Edges, outputs: slice) -> Edges:
     """Returns the layer of only these outputs."""
     index = (slice(None), outputs) if len(edges.shape()) == 3 else (outputs,)
-    parameters = [t if t is None else t[index] for t in edges.parameters()]
-    return Edges(edges.basis, edges.variant, *parameters, edges.table)  # type: ignore[arg-type]
+    return edges.replace(table=None).map(lambda t: t[index]).replace(table=edges.table)
 
 
 def tabulate(edges: Edges, ends: Tensor, cells: int) -> Tables:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import sympy
 import torch
-from harness import MODULES, counting, running_kernels
+from harness import MODULES, counting, running_kernels, spying_on
 from safetensors import safe_open
 from safetensors.torch import load_file
 
@@ -80,6 +80,19 @@ def test_pickles_of_layers_that_keep_their_hosts_class():
     for name, (module, x, expected) in pickle.loads(gzip.decompress(path.read_bytes())).items():
         with running_kernels():
             torch.testing.assert_close(module(x), expected, rtol=1e-4, atol=1e-4, msg=name)
+
+
+def test_a_frozen_model_and_its_state_dict():
+    path = FOLDER.with_name("format-4") / "frozen.pickle.gz"
+    stored = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert stored["module"].freeze_report.error < 1e-2
+    mixture = kanops.MixtureOfKAN(3, 3, ["spline", "wavelet"], top_k=1)
+    fresh = torch.nn.Sequential(mixture, kanops.KANLinear(3, 2)).eval()
+    fresh.load_state_dict(stored["state_dict"])
+    for module in (stored["module"], fresh):
+        with spying_on("look_up") as look_up:
+            torch.testing.assert_close(module(stored["x"]), stored["y"], rtol=1e-4, atol=1e-4)
+        assert look_up.call_count == 3
 
 
 def test_a_pickled_symbolic_model_still_gives_its_formula(objects):
