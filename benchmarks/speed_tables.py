@@ -155,7 +155,7 @@ def frozen() -> Table:
                 "Its time over `nn.Linear`'s": f"{1 / _over_ours(found, linear):.1f} ×",
                 "Speed-up over not frozen": _ratio(found, "kanops, not frozen"),
                 "Over the best peer": f"{_over_ours(found, _best_peer(found)):.1f} ×",
-                "Over ONNX Runtime": _ratio(found, "ONNX"),
+                "Over ONNX Runtime": _ratio(found, "ONNX Runtime"),
             }
         )
     return rows

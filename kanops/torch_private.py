@@ -252,7 +252,7 @@ class TensorWatch:
     """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
-        self._entries: list[tuple[dict[str, Any], str, Any, int | None]] = [
+        self._entries: list[Any] = [
             (table, name, t, None if t is None or t.is_inference() else t._version)
             for module in modules
             for table in (module._parameters, module._buffers)
