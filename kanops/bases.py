@@ -21,8 +21,6 @@ class Basis:
     has_features = True
     # The table holds knots for each input, and only a few terms are non-zero at any point.
     has_knots = False
-    # The features can exceed the range of float16, so their products need float32.
-    outgrows_float16 = False
     # A table with more dimensions than this has a leading one for the groups.
     table_dims = 2
 
@@ -36,6 +34,10 @@ class Basis:
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...] | None:
         """The table's shape or, with knots, that of one input's row of it. None if it has none."""
         raise NotImplementedError
+
+    def outgrows_float16(self, variant: int, derivative: int) -> bool:
+        """Whether the features can exceed its range, so that their products need float32."""
+        return False
 
     def live_terms(self, variant: int, terms: int) -> int:
         """How many of an edge's terms can be non-zero at one point."""
@@ -80,14 +82,20 @@ class SplineBasis(Basis):
 
 
 class PolynomialBasis(Basis):
-    """Polynomials of x or, in variant 1, of tanh(x). The table is a (B, 3) recurrence."""
+    """Polynomials of x or of tanh(x), as the variant says. The table is a (B, 3) recurrence."""
 
     name = "polynomial"
     kind = 1
-    outgrows_float16 = True
+
+    OF_X = 0
+    OF_TANH = 1
+    SMALL_OF_TANH = 2  # The same, where the layer knows that no term grows large.
 
     def is_valid(self, variant: int, terms: int) -> bool:
-        return variant in (0, 1)
+        return variant in (self.OF_X, self.OF_TANH, self.SMALL_OF_TANH)
+
+    def outgrows_float16(self, variant: int, derivative: int) -> bool:
+        return variant != self.SMALL_OF_TANH or derivative > 0
 
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...]:
         return (terms, 3)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kanops.nn.network import KAN, Width
+from kanops.seeding import forked_generators
 from kanops.training.fit import fit
 
 try:
@@ -48,8 +49,7 @@ class _Estimator(BaseEstimator):
 
     def _train(self, x: np.ndarray, y: np.ndarray, outputs: int, loss: str) -> Self:
         seed = int(check_random_state(self.random_state).randint(2**31))
-        with torch.random.fork_rng([]):
-            torch.manual_seed(seed)
+        with forked_generators(seed=seed):
             widths = [x.shape[1], *self.hidden, outputs]
             self.model_ = KAN(
                 widths, self.grid_size, grid_eps=_GRID_EVENNESS, bias=True, dtype=torch.float64

@@ -26,11 +26,14 @@ def upcast(t: Tensor) -> Tensor:
     return t.to(accumulation_dtype(t.dtype))
 
 
+def allows_tf32() -> bool:
+    matmul = torch.backends.cuda.matmul
+    setting = getattr(matmul, "fp32_precision", None)  # Before 2.9, torch has only the flag.
+    return setting == "tf32" if setting else matmul.allow_tf32
+
+
 def matmul_precision(dtype: torch.dtype) -> str:
     """Names the precision of a GPU's matrix products in this dtype: "tf32", or the dtype."""
-    if dtype is torch.float32:
-        matmul = torch.backends.cuda.matmul
-        setting = getattr(matmul, "fp32_precision", None)  # Before 2.9, torch has only the flag.
-        if setting == "tf32" or (not setting and matmul.allow_tf32):
-            return "tf32"
+    if dtype is torch.float32 and allows_tf32():
+        return "tf32"
     return str(dtype).removeprefix("torch.")

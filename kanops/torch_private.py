@@ -45,6 +45,9 @@ _dispatch_modes = _find("torch.utils._python_dispatch._get_current_dispatch_mode
 _set_forward_mode = _find("torch.autograd.forward_ad._set_fwd_grad_enabled")
 _parse_key = _find("torch._C._dispatch_key_parse")
 any_autocast_enabled = _find("torch._C._is_any_autocast_enabled", lambda: True)
+current_gpu = _find("torch._C._cuda_getDevice", torch.cuda.current_device)
+backward_keeps_graph = _find("torch._C._autograd._get_current_graph_task_keep_graph", lambda: True)
+_assert_async = _find("torch._assert_async")
 _is_excluded = _find("torch._C._dispatch_tls_is_dispatch_key_excluded")
 _excluding = _find("torch._C._SetExcludeDispatchKeyGuard")
 
@@ -141,6 +144,29 @@ def gradient_is_used(node: object) -> bool:
     except RuntimeError:  # This is its way to say that autograd.grad was asked for this leaf.
         _pass.asked_for_a_leaf = _current_pass()
         return True
+
+
+def is_in_backward() -> bool:
+    number = _current_pass()
+    return isinstance(number, int) and number >= 0
+
+
+def get_version(t: Tensor) -> int | None:
+    """Counts the writes to a tensor. One that was made in inference mode keeps no count."""
+    return None if t.is_inference() else t._version
+
+
+def assert_on_device(holds: Tensor, message: str) -> None:
+    """Fails at some later point on a CUDA device, and at once on any other."""
+    if holds.is_cuda:
+        _assert_async(holds, message)
+    elif not holds:
+        raise RuntimeError(message)
+
+
+def is_replica(module: nn.Module) -> bool:
+    """Whether `nn.DataParallel` made it for one call."""
+    return "_is_replica" in module.__dict__
 
 
 def teach_flop_counters(formulas: dict[Any, Callable[..., int]]) -> None:
@@ -253,7 +279,7 @@ class TensorWatch:
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         self._entries: list[Any] = [
-            (table, name, t, None if t is None or t.is_inference() else t._version)
+            (table, name, t, None if t is None else get_version(t))
             for module in modules
             for table in (module._parameters, module._buffers)
             for name, t in table.items()

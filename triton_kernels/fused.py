@@ -46,7 +46,12 @@ def fused_forward(
     row_list: tl.tuple,
     expert: int,
     rows: int,
-    sizes: tl.tuple,
+    groups: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
+    table_stride: int,
     KIND: tl.constexpr,
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
@@ -56,7 +61,7 @@ def fused_forward(
     BLOCK_C: tl.constexpr,
 ) -> None:
     """`packed` is (groups, features, outputs)."""
-    groups, inputs, outputs, bases, features, _stride = sizes
+    sizes = (groups, inputs, outputs, bases, features, table_stride)
     output, group, block = locate_tile(outputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(row_list, expert, rows):
         found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
@@ -112,7 +117,12 @@ def fused_input_gradient(
     row_list: tl.tuple,
     expert: int,
     rows: int,
-    sizes: tl.tuple,
+    groups: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
+    table_stride: int,
     KIND: tl.constexpr,
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
@@ -122,7 +132,7 @@ def fused_input_gradient(
     BLOCK_C: tl.constexpr,
 ) -> None:
     """`packed` is (groups, outputs, features)."""
-    groups, inputs, outputs, bases, features, _stride = sizes
+    sizes = (groups, inputs, outputs, bases, features, table_stride)
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(row_list, expert, rows):
         found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
@@ -153,7 +163,12 @@ def fused_weight_gradient(
     row_list: tl.tuple,
     expert: int,
     rows: int,
-    sizes: tl.tuple,
+    groups: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
+    table_stride: int,
     KIND: tl.constexpr,
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
@@ -168,7 +183,7 @@ def fused_weight_gradient(
 
     A program has a run of bases. That of the first run also has SiLU and the bias.
     """
-    groups, inputs, outputs, bases, features, _stride = sizes
+    sizes = (groups, inputs, outputs, bases, features, table_stride)
     output, group, rest = locate_tile(outputs, groups, BLOCK_C)
     tiles, runs = tl.cdiv(inputs, DEPTH), tl.cdiv(bases, RUN)
     input = rest % tiles * DEPTH + tl.arange(0, DEPTH)

@@ -11,11 +11,10 @@ from .tiling import kernel
 
 
 @triton.jit
-def find_edges(sizes: tl.tuple, BLOCK: tl.constexpr) -> tl.tuple:
+def find_edges(edges: int, inputs: int, BLOCK: tl.constexpr) -> tl.tuple:
     """Each edge, whether there is one, its output counted through the groups, and its input."""
     edge = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    output = edge // sizes[1]
-    return edge, output < sizes[0] * sizes[2], output, edge % sizes[1]
+    return edge, edge < edges, edge // inputs, edge % inputs
 
 
 @triton.jit
@@ -44,12 +43,15 @@ def pack_weights(
     base: tl.tensor,
     bias: tl.tensor,
     packed: tl.tensor,
-    sizes: tl.tuple,
+    edges: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
     TRANSPOSED: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    _, inputs, outputs, bases, features, _stride = sizes
-    edge, live, output, input = find_edges(sizes, BLOCK)
+    edge, live, output, input = find_edges(edges, inputs, BLOCK)
     if TRANSPOSED:
         line = packed + output // outputs * features * outputs + output % outputs
         step = tl.cast(outputs, tl.int64)
@@ -73,13 +75,15 @@ def split_gradient(
     weight: tl.tensor,
     scale: tl.tensor,
     grads: tl.tuple,
-    sizes: tl.tuple,
+    edges: int,
+    inputs: int,
+    bases: int,
+    features: int,
     BASE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """`grads` is that of the weight, scale, base and bias, with None where it is not wanted."""
-    _, inputs, _outputs, bases, features, _stride = sizes
-    edge, live, output, input = find_edges(sizes, BLOCK)
+    edge, live, output, input = find_edges(edges, inputs, BLOCK)
     first = sums + output * features + input
     if grads[0] is not None:
         factor = 1.0 if scale is None else read(scale + edge, live)

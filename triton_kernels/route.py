@@ -1,7 +1,6 @@
 """Top-k routing: choose and count by blocks of rows, scan the counts, then place each pair."""
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -67,7 +66,7 @@ def place_pairs(
 def route(logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
     rows, experts = logits.shape
     tile = tiling.for_routing(experts)
-    blocks = triton.cdiv(rows, tile["BLOCK_R"])
+    blocks = tiling.ceil_div(rows, tile["BLOCK_R"])
     counts = bounds.new_empty(experts * blocks)
     sizes = (rows, experts, chosen.shape[1])
     tiling.launch(choose_experts, blocks, (logits, chosen, counts, *sizes), tile)

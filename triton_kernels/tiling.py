@@ -1,8 +1,8 @@
 """Tile sizes, and the one place where kernels are defined and launched.
 
-A tile depends on the layer's widths alone, and nothing is tuned at run time. A layer therefore has
-the same binaries in its self-check, in every thread and inside a CUDA graph, whatever its rows.
-BLOCK_R counts rows, and BLOCK_C the columns of the result.
+No tile depends on a size, no kernel is specialised on a width, and nothing is tuned at run time.
+So all layers of one basis share their binaries, with each other and with their self-check.
+BLOCK_R counts the rows of a result, BLOCK_C its columns, and BLOCK_K the terms of its sums.
 """
 
 import inspect
@@ -24,16 +24,34 @@ _PROGRAMS = 2048
 _LEAST_ROWS_IN_A_SHARE = 64
 
 # The tiles have not been timed on a GPU. scripts/gpu_report.py checks that none spills registers.
-_LEAST_DOT_SIDE = 16  # tl.dot takes no smaller tile.
-_MOST_COLUMNS = 32
-_WEIGHT_COLUMNS_IN_A_RUN = 128  # Times 16 inputs over a warp's 32 lanes, this is 64 registers.
+ELEMENTS: Tile = {"BLOCK": 256, "num_warps": 4}
+# tl.dot takes no smaller tile. With more warps, each would compute its own copy of the bases.
+FUSED: Tile = {"BLOCK_R": 16, "BLOCK_C": 16, "num_warps": 1, "num_stages": 1}
+WAVELET: Tile = {"BLOCK_R": 32, "BLOCK_C": 16, "num_warps": 4, "num_stages": 2}
+WAVELET_EDGES: Tile = {"BLOCK_R": 4, "BLOCK_C": 128, "num_warps": 4, "num_stages": 2}
+# An expert's last block of rows is partly empty, so these are short and wide.
+EXPERT_ROWS: Tile = {"BLOCK_R": 32, "BLOCK_C": 128, "BLOCK_K": 32, "num_warps": 4, "num_stages": 2}
+EXPERT_WEIGHTS: Tile = {
+    "BLOCK_R": 64,
+    "BLOCK_C": 64,
+    "BLOCK_K": 32,
+    "num_warps": 4,
+    "num_stages": 2,
+}
+
+# The weights' gradient sums so many bases at a time. Eight take 64 registers.
+BASES_IN_A_RUN = 8
+POLYNOMIALS_IN_A_RUN = 4  # Degrees are low.
+
 _LOGITS_IN_A_TILE = 1024
 _MOST_ROUTED_ROWS = 128
 _MOST_REGISTERS = 255  # This is all that a thread can have on an NVIDIA GPU.
 
-# Triton compiles again for each alignment and each divisibility of these arguments.
-_VARYING = {"rows", "expert", "shares", "x", "multiplier", "y", "dy", "dx", "table", "bias"}
-_VARYING |= {"weight", "scale", "shift", "base", "logits"}
+# Triton would compile again for each alignment of these arguments, and for a value of 1. It ignores
+# this list inside a tuple, so sizes are passed one by one. `features` is always a multiple of 16.
+_VARYING = {"x", "multiplier", "y", "dy", "dx", "table", "bias", "weight", "scale", "shift", "base"}
+_VARYING |= {"logits", "rows", "inputs", "outputs", "bases", "table_stride", "edges", "shares"}
+_VARYING |= {"expert", "experts", "first_slot", "slots"}
 
 # The interpreter patches triton.language while it runs.
 _one_at_a_time = threading.Lock() if INTERPRETED else nullcontext()
@@ -44,41 +62,13 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=sorted(varying))
 
 
-def _columns(width: int) -> int:
-    return min(_MOST_COLUMNS, max(_LEAST_DOT_SIDE, triton.next_power_of_2(width)))
-
-
-def for_elements() -> Tile:
-    return {"BLOCK": 256, "num_warps": 4}
-
-
-def for_fused(columns: int) -> Tile:
-    """One warp a program. With more, each would compute its own copy of a product's left side."""
-    return {
-        "BLOCK_R": _LEAST_DOT_SIDE,
-        "BLOCK_C": _columns(columns),
-        "num_warps": 1,
-        "num_stages": 1,
-    }
-
-
-def for_fused_weights(outputs: int, bases: int) -> Tile:
-    """RUN bases are summed at a time, in at most 64 registers."""
-    tile = for_fused(outputs)
-    runs = triton.cdiv(bases, _WEIGHT_COLUMNS_IN_A_RUN // tile["BLOCK_C"])
-    return tile | {"RUN": triton.cdiv(bases, runs)}
-
-
-def for_wavelet(width: int) -> Tile:
-    return {"BLOCK_R": 16, "BLOCK_C": _columns(width), "num_warps": 4, "num_stages": 2}
-
-
-def for_wavelet_edges() -> Tile:
-    return {"BLOCK_R": 4, "BLOCK_C": 128, "num_warps": 4, "num_stages": 2}
+def ceil_div(a: int, b: int) -> int:
+    """`triton.cdiv` makes five Python calls, since it serves the compiler too."""
+    return -(-a // b)
 
 
 def for_routing(experts: int) -> Tile:
-    padded = max(2, triton.next_power_of_2(experts))
+    padded = max(2, 1 << (experts - 1).bit_length())
     rows = max(2, min(_MOST_ROUTED_ROWS, _LOGITS_IN_A_TILE // padded))
     return {"BLOCK_R": rows, "BLOCK_E": padded, "num_warps": 4}
 
@@ -96,8 +86,9 @@ def compiler_options(amd: bool) -> dict[str, int]:
     return {} if amd else {"maxnreg": _MOST_REGISTERS}
 
 
+_COMPILER_OPTIONS = compiler_options(amd=torch.version.hip is not None)
+
+
 def launch(kernel: Any, programs: int, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
     with _one_at_a_time:
-        kernel[(programs,)](
-            *arguments, **options, **compiler_options(torch.version.hip is not None)
-        )
+        kernel.run(*arguments, grid=(programs,), warmup=False, **options, **_COMPILER_OPTIONS)

@@ -43,14 +43,18 @@ def wavelet_forward(
     row_list: tl.tuple,
     expert: int,
     rows: int,
-    sizes: tl.tuple,
+    groups: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
+    table_stride: int,
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
     BY_SCALE: tl.constexpr,
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     output, group, block = locate_tile(outputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(row_list, expert, rows):
         found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
@@ -81,14 +85,18 @@ def wavelet_input_gradient(
     row_list: tl.tuple,
     expert: int,
     rows: int,
-    sizes: tl.tuple,
+    groups: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
+    table_stride: int,
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
     BY_SCALE: tl.constexpr,
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     input, group, block = locate_tile(inputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(row_list, expert, rows):
         found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
@@ -118,7 +126,12 @@ def wavelet_edge_gradient(
     row_list: tl.tuple,
     expert: int,
     rows: int,
-    sizes: tl.tuple,
+    groups: int,
+    inputs: int,
+    outputs: int,
+    bases: int,
+    features: int,
+    table_stride: int,
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
     BY_SCALE: tl.constexpr,
@@ -126,7 +139,6 @@ def wavelet_edge_gradient(
     BLOCK_C: tl.constexpr,
 ) -> None:
     """Stage one of the reduction, into (shares, [weight, scale, shift, bias], groups, edges)."""
-    groups, inputs, outputs = sizes[0], sizes[1], sizes[2]
     count = tl.cast(outputs, tl.int64) * inputs
     edge, group, share = locate_tile(count, groups, BLOCK_C)
     gain, inverse, centre, power = edge_row(

@@ -30,7 +30,7 @@ struct Edges {
 template <class T>
 struct Layer {
   Kind kind;
-  Index variant;  // spline: order; polynomial: 1 to apply tanh; wavelet: a Wavelet
+  Index variant;  // spline: order; polynomial: not 0 to apply tanh; wavelet: a Wavelet
   Index rows, groups, inputs, outputs, bases;
   Edges<const T> edges;
   const T* table;  // knots (groups, inputs, bases + order + 1), or a few constants per basis

@@ -12,6 +12,7 @@ from kanops.forecast.learning.presets import Preset
 from kanops.forecast.learning.training import History, Session, train
 from kanops.forecast.learning.windows import Windows
 from kanops.models.base import ForecastModel
+from kanops.seeding import forked_generators
 
 # A model's data-dependent start sees so many values (32 MB), and at least so many windows.
 _SAMPLE_VALUES = 1 << 23
@@ -60,8 +61,7 @@ def fit(preset: Preset, task: Task, seed: int, session: Session, device: str = "
     target = usable_device(device)
     channels = windows.values.shape[1]
     settings = complete_settings(preset, task.series, windows.lookback)
-    with torch.random.fork_rng([target] if target.type == "cuda" else []), torch.enable_grad():
-        torch.manual_seed(seed)
+    with forked_generators([target], seed), torch.enable_grad():
         model = preset.model(windows.lookback, windows.horizon, channels, **settings).float()
         window_values = (windows.lookback + windows.horizon) * channels
         sample = windows.thinned(max(_LEAST_SAMPLE_WINDOWS, _SAMPLE_VALUES // window_values))[:]

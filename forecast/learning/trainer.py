@@ -14,6 +14,7 @@ from kanops.forecast.learning.losses import LOSSES
 from kanops.forecast.learning.recipe import Recipe, rate_factor
 from kanops.forecast.learning.windows import Batch, Windows
 from kanops.models.base import ForecastModel
+from kanops.seeding import devices_of, seed_generators
 from kanops.torch_private import is_batch_norm, lerp_each_
 
 _ADAM_BETAS = (0.9, 0.95)  # Runs are short, so the second moment must forget quickly.
@@ -131,10 +132,11 @@ class AdamWTrainer(Trainer):
     def run_epoch(self, number: int, bar: tqdm) -> None:
         """An epoch is seeded by its number, so that a resumed run repeats it exactly."""
         self.model.train()
-        torch.manual_seed(self.seed * _SEEDS_PER_RUN + number)
+        seed = self.seed * _SEEDS_PER_RUN + number
+        seed_generators(seed, devices_of(self.model))
         order = torch.randperm(len(self.windows))[: self.steps * self.batch].view(self.steps, -1)
         if self.is_sharded:
-            torch.manual_seed(torch.initial_seed() + self.rank * _SEEDS_PER_RANK)
+            seed_generators(seed + self.rank * _SEEDS_PER_RANK, devices_of(self.model))
         averaged = [t for t in self.average.state_dict().values() if t.is_floating_point()]
         current = [t for t in self.model.state_dict().values() if t.is_floating_point()]
         for step, which in enumerate(order, start=(number - 1) * self.steps + 1):

@@ -274,7 +274,7 @@ class Panel:
 
     def by_series(self, values: Tensor) -> np.ndarray:
         """Turns (blocks, ..., channels) into (series, ...), in the order of the layout's names."""
-        return values.movedim(-1, 1).flatten(0, 1).double().cpu().numpy()
+        return values.movedim(-1, 1).flatten(0, 1).cpu().double().numpy()
 
 
 def build_panel(

@@ -66,7 +66,7 @@ def _describe_parts(found: Forecast, of_network: dict[str, Tensor]) -> dict[str,
     parts = {}
     if share:
         for name, values in of_network.items():
-            scaled = values[place.rows.start, :, place.channel].double().numpy()
+            scaled = values[place.rows.start, :, place.channel].cpu().double().numpy()
             parts[name] = share * place.scale * scaled
         parts[next(iter(parts))] += share * place.mean
     return parts | {name: values[0] for name, values in found.parts.items()}

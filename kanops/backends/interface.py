@@ -10,7 +10,8 @@ from kanops.edges import ByParameter, Derivative, Edges, RowList, Sizes
 
 Gradients = ByParameter[Tensor | None]  # None where one is not wanted
 
-_FEATURE_ALIGNMENT = 8  # Tensor cores need rows of half-precision values in whole 16 bytes.
+# Tensor cores need half of this. Triton compiles again for a size that is no multiple of all of it.
+_FEATURE_ALIGNMENT = 16
 
 
 class Call(NamedTuple):
@@ -42,9 +43,10 @@ class Call(NamedTuple):
 
     def product_dtype(self) -> torch.dtype:
         """Returns the dtype of a matrix product's operands."""
-        if self.dtype is torch.float16 and self.edges.basis.outgrows_float16:
-            return torch.float32
-        return self.dtype
+        if self.dtype is not torch.float16:
+            return self.dtype
+        outgrows = self.edges.basis.outgrows_float16(self.edges.variant, self.derivative_order())
+        return torch.float32 if outgrows else self.dtype
 
     def derivative_order(self) -> int:
         """Returns how often each edge's function is differentiated by x."""
@@ -56,6 +58,12 @@ class UnavailableError(RuntimeError):
 
 
 class Backend(Protocol):
+    """Two abilities are optional.
+
+    `forward_together` and `backward_together` take the calls of neighbouring experts of one shape,
+    and return whether they ran them. `run_expanding` lends a `ChunkedBackend` to a convolution.
+    """
+
     name: str
 
     def refusal(self, x: Tensor, edges: Edges | None) -> str | None:

@@ -1,6 +1,7 @@
 """The passes over a layer, a mixture or a router on given back ends, without autograd."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,16 +57,18 @@ def layer_backward(
     call = build_call(x, edges, dy.dtype, None, derivative)
     dy = check_gradient(dy, x, call.y_shape)
     dx = torch.empty_like(call.x) if dx_wanted else None
-    return dx, _run_backward(backend, call, dy, dx, wanted)
-
-
-def _run_backward(
-    backend: Backend, call: Call, dy: Tensor, dx: Tensor | None, wanted: ByParameter[bool]
-) -> Gradients:
-    allocate = torch.empty_like if call.sizes.rows else torch.zeros_like
-    grads = allocate_gradients(call.edges, wanted, allocate)
-    if call.sizes.rows and (dx is not None or any(wanted)):
+    grads = _allocate_for_call(call, wanted)
+    if call.sizes.rows and (dx_wanted or any(wanted)):
         backend.backward(call, dy, dx, grads)
+    return dx, _drop_unwanted(grads, wanted)
+
+
+def _allocate_for_call(call: Call, wanted: ByParameter[bool]) -> Gradients:
+    allocate = torch.empty_like if call.sizes.rows else torch.zeros_like
+    return allocate_gradients(call.edges, wanted, allocate)
+
+
+def _drop_unwanted(grads: Gradients, wanted: ByParameter[bool]) -> Gradients:
     return grads if wanted.weight else grads._replace(weight=None)
 
 
@@ -84,6 +87,32 @@ def output_width(experts: Experts) -> int:
     if any(width != widths[0] for width in widths):
         raise ValueError(f"the experts must agree on out_features, got {widths}")
     return widths[0]
+
+
+def _find_runs(
+    backends: Sequence[Backend], calls: list[Call], wanted: Sequence[object]
+) -> list[tuple[Any, slice]]:
+    """Cuts the experts into runs that their back end may take together. No rows give no runs."""
+    runs: list[tuple[Any, slice]] = []
+    for n, backend in enumerate(backends if calls[0].sizes.rows else ()):
+        can_join = n > 0 and backend is backends[n - 1] and hasattr(backend, "forward_together")
+        if can_join and wanted[n] == wanted[n - 1] and _are_alike(calls[n - 1], calls[n]):
+            runs[-1] = (backend, slice(runs[-1][1].start, n + 1))
+        else:
+            runs.append((backend, slice(n, n + 1)))
+    return runs
+
+
+def _are_alike(first: Call, second: Call) -> bool:
+    """Whether the second is the next expert, and differs from the first only in its values."""
+    assert first.rows is not None and second.rows is not None
+    if first.edges[:2] != second.edges[:2] or second.rows.expert != first.rows.expert + 1:
+        return False
+    first_kinds, second_kinds = (
+        [t if t is None else (t.shape, t.dtype) for t in call.edges.tensors()]
+        for call in (first, second)
+    )
+    return first.edges.basis.has_features and first_kinds == second_kinds
 
 
 def mixture_forward(
@@ -105,9 +134,11 @@ def mixture_forward(
         has_every_expert = len(experts) == len(routing.bounds) - 1
         allocate = x.new_empty if has_every_expert else x.new_zeros
         kept = allocate((*routing.gates.shape, width), dtype=dtype)
-    for backend, (index, edges) in zip(backends, experts.items(), strict=True):
-        call = build_call(x, edges, dtype, RowList(routing, index, kept))
-        if call.sizes.rows:
+    calls = [build_call(x, edges, dtype, RowList(routing, n, kept)) for n, edges in experts.items()]
+    for backend, run in _find_runs(backends, calls, [None] * len(calls)):
+        if len(calls[run]) > 1 and backend.forward_together(calls[run], y):
+            continue
+        for call in calls[run]:
             backend.forward(call, y)
     return y.to(dtype), kept
 
@@ -128,10 +159,16 @@ def mixture_backward(
     if wanted.gates and kept is not None:
         dgates = (kept * dy.unsqueeze(1)).sum(-1, dtype=routing.gates.dtype)
     dx = torch.zeros_like(x, dtype=accumulation_dtype(x.dtype)) if wanted.x else None
-    grads = []
-    for backend, index, asked in zip(backends, experts, wanted.experts, strict=True):
-        call = build_call(x, experts[index], dy.dtype, RowList(routing, index))
-        grads.append(_run_backward(backend, call, dy, dx, asked))
+    calls = [build_call(x, edges, dy.dtype, RowList(routing, n)) for n, edges in experts.items()]
+    grads = list(map(_allocate_for_call, calls, wanted.experts))
+    for backend, run in _find_runs(backends, calls, wanted.experts):
+        if dx is None and not any(wanted.experts[run.start]):
+            continue
+        if len(calls[run]) > 1 and backend.backward_together(calls[run], dy, dx, grads[run]):
+            continue
+        for call, own in zip(calls[run], grads[run], strict=True):
+            backend.backward(call, dy, dx, own)
+    grads = list(map(_drop_unwanted, grads, wanted.experts))
     return ByOperand(None if dx is None else dx.to(x.dtype), dgates, grads)
 
 

@@ -1,6 +1,7 @@
 """Runs a pass on made-up numbers, and holds it to the reference's formulas in float64.
 
-The example differs from the real call only in its rows and values, so it runs the same binaries.
+The example is small. It differs from the real call only in its sizes and values, on which no binary
+depends.
 """
 
 from collections.abc import Callable
@@ -12,19 +13,20 @@ from torch import Tensor
 from kanops.backends.eager.backend import PlainBackend
 from kanops.backends.interface import Backend, Call, Gradients
 from kanops.backends.passes import select_experts
-from kanops.edges import ByParameter, Edges, Routing, RowList
-from kanops.precision import accumulation_dtype
+from kanops.edges import ByParameter, Edges, Routing, RowList, Sizes
+from kanops.precision import accumulation_dtype, matmul_precision
 from kanops.reference import route as reference
 
 # Which of dx and the parameters' gradients a backward pass gives. None is the forward pass.
 Wanted = tuple[bool, ...] | None
 
-# These counts of rows span several of any kernel's tiles, and fill the last one partly.
-_LAYER_ROWS = 131
+# These sizes span more than one of most kernels' tiles, and fill the last one partly.
+_ROWS = 35
+_INPUTS = 18
+_OUTPUTS = 17
+_TERMS = 10
 _ROUTING_ROWS = 393
-# A wide layer gets fewer rows, to keep the float64 pass on the host short.
-_MOST_EDGE_EVALUATIONS = 1 << 22
-_LEAST_ROWS = 3
+_SPECIAL_MULTIPLE = 16  # Triton has other binaries for one group, and for a multiple of this.
 _X_LIMIT = 2.4  # The example knots reach about 2.5.
 
 # These are shares of a result's size. They catch wrong kernels, and not last bits.
@@ -36,6 +38,16 @@ _MESSAGE_CHARACTERS = 300  # A compiler's message is long, and ends with its cau
 
 def describe_error(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip()[-_MESSAGE_CHARACTERS:]}"
+
+
+def list_wanted(dx: Tensor | None, grads: Gradients) -> Wanted:
+    return tuple([gradient is not None for gradient in (dx, *grads)])
+
+
+def count_example_groups(real: Call) -> int:
+    if real.sizes.groups % _SPECIAL_MULTIPLE == 0:
+        return _SPECIAL_MULTIPLE
+    return min(real.sizes.groups, 2)
 
 
 def find_routing_fault(backend: Backend, like: Tensor, top_k: int) -> str | None:
@@ -53,9 +65,10 @@ def find_routing_fault(backend: Backend, like: Tensor, top_k: int) -> str | None
     return _run_isolated(check)
 
 
-def find_layer_fault(backend: Backend, real: Call, wanted: Wanted, coarse: bool) -> str | None:
-    """Says what is wrong with a pass, if anything. `coarse` products have only 8 to 11 bits."""
-    tolerance = _COARSE_TOLERANCE if coarse else _TOLERANCE
+def find_layer_fault(backend: Backend, real: Call, wanted: Wanted) -> str | None:
+    """Says what is wrong with a pass's results, if anything. An error in it is raised."""
+    has_all_bits = matmul_precision(real.dtype) in ("float32", "float64")
+    tolerance = _TOLERANCE if has_all_bits else _COARSE_TOLERANCE
 
     def check(generator: torch.Generator) -> str | None:
         call, dy = _example_call(real, generator)
@@ -74,39 +87,49 @@ def find_layer_fault(backend: Backend, real: Call, wanted: Wanted, coarse: bool)
 def _run_isolated(check: Callable[[torch.Generator], str | None]) -> str | None:
     """Runs it in a thread of its own, where the caller's autocast, hooks and tracers are off."""
     with ThreadPoolExecutor(1) as thread:
-        try:
-            return thread.submit(check, torch.Generator().manual_seed(0)).result()
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:  # Compilers and drivers raise all kinds.
-            return describe_error(error)
+        return thread.submit(check, torch.Generator().manual_seed(0)).result()
 
 
-def _example_edges(real: Edges, generator: torch.Generator) -> Edges:
+def _example_edges(real: Edges, sizes: Sizes, generator: torch.Generator) -> Edges:
     """Makes edges of unit size, so that no term is too small for an error in it to show."""
+    basis, variant = real.basis, real.variant
+    groups = (sizes.groups,) if sizes.groups > 1 else ()
+    edge_shape = (*groups, sizes.outputs, sizes.inputs)
 
-    def around_one(like: Tensor) -> Tensor:
-        return torch.rand(like.shape, generator=generator) + 0.5
+    def around_one(shape: tuple[int, ...]) -> Tensor:
+        return torch.rand(shape, generator=generator) + 0.5
 
-    edges = real.map(lambda t: (2 * around_one(t) - 2).to(t))
+    def around_zero(like: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
+        return None if like is None else (2 * around_one(shape) - 2).to(like)
+
+    weight_shape = (*edge_shape, sizes.bases) if basis.has_features else edge_shape
+    weight = around_zero(real.weight, weight_shape)
+    assert weight is not None
+    scale = None if real.scale is None else around_one(edge_shape).to(real.scale)
+    table = None
     if real.table is not None:
-        edges = edges.replace(table=real.basis.example_table(around_one(real.table)).to(real.table))
-    if real.scale is not None:
-        edges = edges.replace(scale=around_one(real.scale).to(real.scale))
-    return edges
+        table_shape = basis.table_shape(variant, sizes.bases)
+        assert table_shape is not None
+        if basis.has_knots:
+            table_shape = (sizes.inputs, *table_shape)
+        table = basis.example_table(around_one((*groups, *table_shape))).to(real.table).contiguous()
+    shift = around_zero(real.shift, edge_shape)
+    base = around_zero(real.base, edge_shape)
+    bias = around_zero(real.bias, edge_shape[:-1])
+    return Edges(basis, variant, weight, scale, shift, base, bias, table)
 
 
 def _example_call(real: Call, generator: torch.Generator) -> tuple[Call, Tensor]:
     """Makes a call like the real one, and a dy, on its device and in its dtypes."""
-    _, groups, inputs, outputs, _ = real.sizes
-    affordable_rows = _MOST_EDGE_EVALUATIONS // (groups * inputs * outputs)
-    rows = max(_LEAST_ROWS, min(_LAYER_ROWS, affordable_rows))
+    terms = _TERMS if real.edges.basis.has_features else 1
+    sizes = Sizes(_ROWS, count_example_groups(real), _INPUTS, _OUTPUTS, terms)
+    rows, groups, inputs, outputs, _ = sizes
 
     def random_rows(like: Tensor, width: int) -> Tensor:
         shape = (rows, groups, width) if real.rows is None else (rows, width)
         return torch.randn(shape, generator=generator).clamp(-_X_LIMIT, _X_LIMIT).to(like)
 
-    edges = _example_edges(real.edges, generator)
+    edges = _example_edges(real.edges, sizes, generator)
     x = random_rows(real.x, inputs)
     dy = random_rows(real.x, outputs).to(real.dtype)
     derivative = real.derivative
@@ -121,7 +144,6 @@ def _example_call(real: Call, generator: torch.Generator) -> tuple[Call, Tensor]
         routing = Routing(random_rows(real.rows.routing.gates, top_k), *indices)
         kept = None if real.rows.kept is None else dy.new_zeros(rows, top_k, outputs)
         row_list = RowList(routing, 0, kept)
-    sizes = real.sizes._replace(rows=rows)
     return Call(sizes, edges, x, tuple(dy.shape), real.dtype, row_list, derivative), dy
 
 

@@ -17,7 +17,6 @@ from kanops.cli import doctor_speed
 from kanops.edges import Edges, RowList
 from kanops.nn.base import EdgeLayer
 from kanops.ops.route import route
-from kanops.precision import matmul_precision
 
 _LAYERS: dict[str, Callable[..., EdgeLayer]] = {
     "spline": kanops.KANLinear,
@@ -91,7 +90,7 @@ def _check_backend(name: str, backend: Backend, device: torch.device) -> bool:
         edges = make(_INPUTS, _OUTPUTS, bias=True).requires_grad_(False).to(device)._edges()
         if not backend.refusal(x, edges):
             faults[label] = _find_fault(backend, x, edges)
-    faults["routing"] = self_check.find_routing_fault(backend, x, _TOP_K)
+    faults["routing"] = _catch(self_check.find_routing_fault, backend, x, _TOP_K)
 
     passed = ", ".join(label for label, fault in faults.items() if not fault) or "nothing"
     print(f"{name}: matches the reference on {device}: {passed}")
@@ -101,15 +100,21 @@ def _check_backend(name: str, backend: Backend, device: torch.device) -> bool:
     return not any(faults.values())
 
 
+def _catch(check: Callable[..., str | None], *arguments: object) -> str | None:
+    try:
+        return check(*arguments)
+    except Exception as error:  # Compilers and drivers raise all kinds.
+        return self_check.describe_error(error)
+
+
 def _find_fault(backend: Backend, x: Tensor, edges: Edges) -> str | None:
     """Checks both passes, of the layer alone and as an expert."""
     with backends.backend("reference"):
         as_expert = RowList(route(x, _TOP_K), expert=0, kept=x)
     all_gradients = tuple(t is not None for t in (x, *edges.parameters()))
-    coarse = matmul_precision(torch.float32) == "tf32"
     for rows in (None, as_expert):
         call = passes.build_call(x, edges, x.dtype, rows)
         for wanted in (None, all_gradients):
-            if fault := self_check.find_layer_fault(backend, call, wanted, coarse):
+            if fault := _catch(self_check.find_layer_fault, backend, call, wanted):
                 return fault
     return None

@@ -75,7 +75,7 @@ class SplineConv(_ByGroup):
 class ChebyConv(_ByGroup):
     def _forward_group(self, x: Tensor, n: int) -> Tensor:
         table = torch.tensor(chebyshev_recurrence(self.degree)[: self.degree + 1])
-        y = _convolve_bases(x, self.poly_conv[n], POLYNOMIAL, 1, table)
+        y = _convolve_bases(x, self.poly_conv[n], POLYNOMIAL, POLYNOMIAL.SMALL_OF_TANH, table)
         return self._apply_dropout(self.layer_norm[n](y))
 
 

@@ -20,6 +20,7 @@ from kanops.conversion.row_folding import odd_shapes
 from kanops.nn.base import EdgeLayer
 from kanops.nn.convolution import KANConv
 from kanops.nn.spline import KANLinear
+from kanops.seeding import devices_of, forked_generators, seed_generators
 from kanops.torch_private import hook_tables, is_wrapped, tree_leaves
 
 _MODULE_METHODS = (
@@ -35,8 +36,7 @@ _SMALL_GRADIENT = 0.01  # A gradient under this share of the largest result is h
 @contextmanager
 def isolated(module: nn.Module) -> Iterator[None]:
     """Switches autograd on, and leaves the caller's random numbers alone."""
-    gpus = {p.device for p in module.parameters() if p.is_cuda}
-    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(gpus):
+    with torch.inference_mode(False), torch.enable_grad(), forked_generators(devices_of(module)):
         yield
 
 
@@ -141,7 +141,7 @@ def _probe_images(ours: Any) -> Tensor:
 
 
 def _run_step(module: nn.Module, x: Tensor, **options: Any) -> dict[str, Tensor]:
-    torch.manual_seed(1)
+    seed_generators(1, devices_of(module))
     x = x.clone().requires_grad_()
     y = module(x.clone(), **options)
     y = y[0] if isinstance(y, tuple) and hasattr(module, "coef") else y  # pykan's bare layer
@@ -307,7 +307,7 @@ def _examine(host: nn.Module, family: Family, in_place: bool) -> Assumptions:
         return Assumptions()
     if hasattr(theirs, "regularization_loss") and hasattr(type(ours), "regularization_loss"):
         both: list[Any] = [theirs, ours]
-        penalties = [torch.as_tensor(layer.regularization_loss()).double() for layer in both]
+        penalties = [torch.as_tensor(layer.regularization_loss()).cpu().double() for layer in both]
         if not torch.allclose(penalties[0], penalties[1], rtol=1e-2):
             raise ValueError("its regularization_loss differs from ours")
     folds = _find_folds(theirs, ours) if isinstance(ours, EdgeLayer) else ()
@@ -324,7 +324,7 @@ def examine(host: nn.Module, family: Family, in_place: bool) -> Assumptions:
     _check_structure(host, family, in_place)
     try:
         with isolated(host):
-            torch.manual_seed(0)
+            seed_generators(0, devices_of(host))
             return _examine(host, family, in_place)
     except (RuntimeError, AttributeError, TypeError, AssertionError, IndexError) as error:
         raise ValueError(f"trying a copy of it raised {type(error).__name__}: {error}") from error

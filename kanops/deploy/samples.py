@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kanops.deploy.sizing import divide_norms
+from kanops.seeding import devices_of, forked_generators
 from kanops.torch_private import tree_leaves, tree_map
 
 # A model's input, a tuple of its arguments, or its keyword arguments.
@@ -22,7 +23,7 @@ class Sample(NamedTuple):
     def run(self, model: nn.Module) -> list[Tensor]:
         """Returns the floating-point outputs. Any random numbers are the same each time."""
         args, kwargs = tree_map(lambda t: t.clone() if isinstance(t, Tensor) else t, self.arguments)
-        with torch.random.fork_rng(devices=[]):
+        with forked_generators(devices_of(model)):
             outputs = tree_leaves(model(*args, **kwargs))
         return [t for t in outputs if isinstance(t, Tensor) and t.is_floating_point()]
 

@@ -105,8 +105,9 @@ class KANConv(nn.Module):
 
     def _pad(self, x: Tensor) -> Tensor:
         """Checks x, and returns it padded and with a batch dimension."""
-        # An offloaded layer has no weights until it is called, and then checks x itself.
-        check_input(x, x if is_wrapped(self.layer) else next(self.layer.parameters()), ())
+        # An offloaded layer has no weights until it is called, and then checks x itself. A replica
+        # of nn.DataParallel lists no parameters.
+        check_input(x, x if is_wrapped(self.layer) else next(self.layer.parameters(), x), ())
         dims = len(self.kernel_size)
         if not dims < x.dim() <= dims + 2 or x.shape[-dims - 1] != self.in_channels:
             raise ValueError(

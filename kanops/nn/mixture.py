@@ -15,12 +15,13 @@ from kanops.edges import Routing, RowList
 from kanops.nn.base import Device
 from kanops.nn.frozen import block_gradient
 from kanops.nn.initialization import Initializable
+from kanops.nn.last_routing import LastRouting, gates_by_expert
 from kanops.nn.registry import KAN_LAYERS, fusable_edges, fusable_tables
 from kanops.ops.layer import dispatch
 from kanops.ops.modes import is_default_cpu_call, is_eager
 from kanops.ops.route import route
 from kanops.reference.route import gated_expert
-from kanops.torch_private import is_batch_norm, is_exporting
+from kanops.torch_private import is_batch_norm, is_exporting, is_replica
 
 _EXPERTS = KAN_LAYERS | {"linear": nn.Linear}
 _GATE_SPREAD = 0.5  # Logits start at this size, so that no expert is shut out from the first step.
@@ -77,7 +78,7 @@ class MixtureOfKAN(Initializable):
         self.experts = nn.ModuleList(self._build_expert(e, bias=bias, **place) for e in experts)
         self.gate_weight = nn.Parameter(torch.empty(len(experts), in_features, **place))
         self.noise_weight = nn.Parameter(torch.empty_like(self.gate_weight)) if noisy else None
-        self._last_routing: Routing | None = None
+        self._last_routing = LastRouting()
         self.reset_parameters()
 
     def _build_expert(self, expert: str | nn.Module, **options: Any) -> nn.Module:
@@ -118,13 +119,13 @@ class MixtureOfKAN(Initializable):
     def gates(self, x: Tensor) -> Tensor:
         """Returns each expert's weight for each row, (..., experts). It is zero if not chosen."""
         rows, _ = self._flatten_rows(x)
-        return _gates_by_expert(self._route(rows)).view(*x.shape[:-1], len(self.experts))
+        return gates_by_expert(self._route(rows)).view(*x.shape[:-1], len(self.experts))
 
     def forward(self, x: Tensor) -> Tensor:
         rows, dtype = self._flatten_rows(x)
         routing = self._route(rows)
         if not is_exporting():
-            self._last_routing = routing
+            self._last_routing.record(routing, is_replica(self))
         fused = {}
         frozen = {}
         parts = []
@@ -168,15 +169,17 @@ class MixtureOfKAN(Initializable):
         # The routing belongs to an autograd graph, which can be neither copied nor pickled.
         return super().__getstate__() | {"_last_routing": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_last_routing": LastRouting()})
+
+    def _replicate_for_data_parallel(self) -> Any:
+        self._last_routing.routings = {}  # Each replica will add its own.
+        return super()._replicate_for_data_parallel()
+
     def extra_repr(self) -> str:
         return (
             f"in_features={self.in_features}, out_features={self.out_features}, top_k={self.top_k}"
         )
-
-
-def _gates_by_expert(routing: Routing) -> Tensor:
-    zeros = routing.gates.new_zeros(routing.gates.shape[0], routing.bounds.shape[0] - 1)
-    return zeros.scatter(1, routing.chosen, routing.gates)
 
 
 def balance_loss(model: nn.Module) -> Tensor:
@@ -195,8 +198,10 @@ def balance_loss(model: nn.Module) -> Tensor:
     """
     total = None
     for module in model.modules():
-        if isinstance(module, MixtureOfKAN) and module._last_routing is not None:
-            loads = _gates_by_expert(module._last_routing).sum(0)
+        if not isinstance(module, MixtureOfKAN):
+            continue
+        loads = module._last_routing.sum_gates()
+        if loads is not None:
             loss = loads.var(correction=0) / (loads.mean().square() + _LEAST_LOAD)
-            total = loss if total is None else total + loss
+            total = loss if total is None else total + loss.to(total.device)
     return torch.zeros(()) if total is None else total

@@ -20,6 +20,10 @@ _SQUASHED_DECAY = 3.0
 _UNSQUASHED_DECAY = 5.0
 _INITIAL_GAIN = 0.8  # The output starts a little smaller than the input.
 
+# A larger term's weights would be so small that float16 loses their digits.
+_LARGEST_SMALL_TERM = 64
+_BOUND_POINTS = 16  # Terms are tried at so many points on each side of zero, the ends included.
+
 
 class PolynomialLayer(EdgeLayer):
     """`weight[o, i, n]` multiplies the polynomial of degree n."""
@@ -44,6 +48,7 @@ class PolynomialLayer(EdgeLayer):
         self.degree = check_integer("degree", degree, least=0)
         self.weight = self._new_parameter(self.degree + 1, device=device, dtype=dtype)
         self._recurrence = self._list_recurrence()
+        self._variant = self._choose_variant()
         self.reset_parameters()
 
     def _recurrence_rows(self) -> reference.Recurrence:
@@ -51,6 +56,17 @@ class PolynomialLayer(EdgeLayer):
 
     def _list_recurrence(self) -> tuple[tuple[float, ...], ...]:
         return tuple(map(tuple, self._recurrence_rows()[: self.degree + 1]))
+
+    def _choose_variant(self) -> int:
+        if not self.SQUASH:
+            return POLYNOMIAL.OF_X
+        for step in range(-_BOUND_POINTS, _BOUND_POINTS + 1):
+            term, previous = 1.0, 0.0
+            for a, b, c in self._recurrence:
+                term, previous = (a * step / _BOUND_POINTS + b) * term - c * previous, term
+                if abs(term) > _LARGEST_SMALL_TERM:
+                    return POLYNOMIAL.OF_TANH
+        return POLYNOMIAL.SMALL_OF_TANH
 
     @property
     def recurrence(self) -> Tensor:
@@ -65,6 +81,7 @@ class PolynomialLayer(EdgeLayer):
         if "_recurrence" not in state:  # Formats 1 and 2 kept it in a buffer.
             del self._buffers["recurrence"]
             self._recurrence = self._list_recurrence()
+        self._variant = self._choose_variant()
 
     def reset_parameters(self) -> None:
         """Draws weights close to a linear map that keeps the variance."""
@@ -84,7 +101,7 @@ class PolynomialLayer(EdgeLayer):
 
     def _all_edges(self) -> Edges:
         weight, bias = get_tensors(self, ("weight", "bias"))
-        return Edges(POLYNOMIAL, int(self.SQUASH), weight, bias=bias, table=self._table_for(weight))
+        return Edges(POLYNOMIAL, self._variant, weight, bias=bias, table=self._table_for(weight))
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.degree}

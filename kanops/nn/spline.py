@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from kanops.arguments import check_integer, check_interval
 from kanops.backends.checks import check_input
+from kanops.backends.convolution import shared_knots
 from kanops.bases import MAX_SPLINE_ORDER, SPLINE
 from kanops.edges import Edges
 from kanops.linalg import solve_gram
@@ -187,6 +188,7 @@ class KANLinear(EdgeLayer):
         # Autograd does not see this, so a pending backward pass differentiates the refitted layer.
         peers.write(self, "spline_weight", weight)
         self.grid.data.copy_(new.view_as(self.grid))
+        shared_knots.forget(self.grid)
 
     @torch.no_grad()
     def refine(self, grid_size: int) -> None:
@@ -221,6 +223,7 @@ class KANLinear(EdgeLayer):
     def _match_checkpoint(self, saved: dict[str, Tensor]) -> None:
         """Also takes the grid size of a refined layer's checkpoint."""
         super()._match_checkpoint(saved)
+        shared_knots.forget(self.grid)
         grid, weight = saved.get("grid"), saved.get("spline_weight")
         if grid is None or weight is None or weight.shape[:-1] != self.edge_shape:
             return

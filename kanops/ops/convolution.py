@@ -1,4 +1,4 @@
-"""The differentiable convolution, as registered operators: their overhead is nothing beside it."""
+"""The differentiable convolution: an autograd function, and registered operators for tracers."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from kanops import backends
 from kanops.backends import convolution as passes
 from kanops.backends.convolution import Window
 from kanops.backends.interface import Backend
-from kanops.edges import Edges
+from kanops.edges import ByOperand, ByParameter, Edges
 from kanops.ops import custom_ops, flatten, flops, modes
 from kanops.ops.layer import dispatch
 from kanops.precision import HALF_DTYPES
@@ -26,17 +26,19 @@ def convolve(
 ) -> Tensor:
     """Runs the layer on each patch of (batch, channels, *space), which is padded and checked."""
     edges = with_groups(edges)
-    if (
-        modes.needs_reference()
-        or modes.needs_plain_operations(x)
-        or modes.is_transformed_eagerly()
-        or backends.forced_name() == "reference"
-    ):
+    is_eager = modes.is_eager(x, edges.weight)
+    needs_patches = not is_eager and (
+        modes.needs_reference() or modes.needs_plain_operations(x) or modes.is_transformed_eagerly()
+    )
+    if needs_patches or backends.forced_name() == "reference":
         return _convolve_unfolded(x, edges, window, dtype)
     if dtype in HALF_DTYPES and not backends.takes_half(x):
         return convolve(x.float(), edges, window, torch.float32, channels_last).to(dtype)
     if x.dtype is torch.float32:
         edges = edges.map(Tensor.float)
+    if is_eager and not x.is_meta:
+        settings = (edges.basis, edges.variant, window, dtype, channels_last)
+        return ConvolutionFunction.apply(settings, x, *edges.tensors())
     if not torch.compiler.is_compiling():
         own = torch.ops.kanops
         teach_flop_counters(
@@ -59,6 +61,56 @@ def _convolve_unfolded(x: Tensor, edges: Edges, window: Window, dtype: torch.dty
     return dispatch(rows, {0: edges}, None, dtype).flatten(-2).movedim(-1, 1)
 
 
+def _allocate_output(
+    x: Tensor, edges: Edges, window: Window, dtype: torch.dtype, channels_last: bool
+) -> Tensor:
+    groups, outputs, *_ = edges.weight.shape
+    shape = (x.shape[0], groups * outputs, *window.output_size(x.shape[2:]))
+    memory_format = torch.contiguous_format
+    if channels_last:
+        memory_format = _CHANNELS_LAST_BY_DIMENSIONS.get(x.dim(), memory_format)
+    return torch.empty(shape, dtype=dtype, device=x.device, memory_format=memory_format)
+
+
+def _backward_differentiably(
+    x: Tensor, edges: Edges, window: Window, dy: Tensor, asked: ByOperand[bool]
+) -> ByOperand[Tensor | None]:
+    def run(x: Tensor, edges: Edges) -> Tensor:
+        return _convolve_unfolded(x, edges, window, dy.dtype)
+
+    return reference.backward(x, {0: edges}, None, dy, asked, run)
+
+
+class ConvolutionFunction(torch.autograd.Function):
+    """Saves its inputs and nothing else: backward expands the pixels again."""
+
+    @staticmethod
+    def forward(ctx: Any, settings: tuple[Any, ...], x: Tensor, *tensors: Any) -> Tensor:
+        basis, variant, window, dtype, channels_last = settings
+        edges = Edges(basis, variant, *tensors)
+        backend = _choose_backend(x, edges, dtype)
+        ctx.settings = (backend, backends.forced_name(), basis, variant, window)
+        ctx.save_for_backward(x, *tensors)
+        y = _allocate_output(x, edges, window, dtype, channels_last)
+        passes.forward(backend, x, edges, window, y)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        backend, backend_name, basis, variant, window = ctx.settings
+        x, *tensors = ctx.saved_tensors
+        edges = Edges(basis, variant, *tensors)
+        _settings, dx_wanted, *needed, _table = ctx.needs_input_grad
+        wanted = ByParameter(*needed)
+        if modes.is_last_derivative(dy):
+            dx, grads = passes.backward(backend, x, edges, window, dy, dx_wanted, wanted)
+        else:
+            asked = ByOperand(dx_wanted, False, [wanted])
+            with backends.restore_choice(backend_name):
+                dx, _, (grads,) = _backward_differentiably(x, edges, window, dy, asked)
+        return None, dx, *grads, None
+
+
 def _unpack_operands(
     tensors: list[Tensor], present: list[bool], layout: list[int], geometry: list[int]
 ) -> tuple[Tensor, Edges, Window]:
@@ -73,7 +125,7 @@ def _choose_backend(x: Tensor, edges: Edges, dtype: torch.dtype) -> Backend:
     return backends.load("plain") if chosen is None else chosen[0]
 
 
-def _allocate_output(
+def _output_shape(
     tensors: list[Tensor],
     present: list[bool],
     layout: list[int],
@@ -82,12 +134,7 @@ def _allocate_output(
     channels_last: bool,
 ) -> Tensor:
     x, edges, window = _unpack_operands(tensors, present, layout, geometry)
-    groups, outputs, _ = edges.shape()
-    shape = (x.shape[0], groups * outputs, *window.output_size(x.shape[2:]))
-    memory_format = torch.contiguous_format
-    if channels_last:
-        memory_format = _CHANNELS_LAST_BY_DIMENSIONS.get(x.dim(), memory_format)
-    return torch.empty(shape, dtype=dtype, device=x.device, memory_format=memory_format)
+    return _allocate_output(x, edges, window, dtype, channels_last)
 
 
 @torch.library.custom_op("kanops::convolution", mutates_args=())
@@ -100,7 +147,7 @@ def convolution_op(
     channels_last: bool,
 ) -> Tensor:
     x, edges, window = _unpack_operands(tensors, present, layout, geometry)
-    y = _allocate_output(tensors, present, layout, geometry, dtype, channels_last)
+    y = _allocate_output(x, edges, window, dtype, channels_last)
     passes.forward(_choose_backend(x, edges, dtype), x, edges, window, y)
     return y
 
@@ -149,18 +196,13 @@ def _backward(ctx: Any, dy: Tensor) -> tuple[Any, ...]:
             wanted = flatten.ungroup(asked, for_tables=False)
             grads = flatten.restore_absent(convolution_backward_op(*operands, dy, wanted), wanted)
         else:
-            x, edges, window = _unpack_operands(*operands)
-
-            def run(x: Tensor, edges: Edges) -> Tensor:
-                return _convolve_unfolded(x, edges, window, dy.dtype)
-
-            by_operand = reference.backward(x, {0: edges}, None, dy, asked, run)
+            by_operand = _backward_differentiably(*_unpack_operands(*operands), dy, asked)
             grads = flatten.ungroup(by_operand, for_tables=None)
     by_tensor = [g for g, given in zip(grads, ctx.present, strict=True) if given]
     return by_tensor, None, None, None, None, None
 
 
-convolution_op.register_fake(_allocate_output)
+convolution_op.register_fake(_output_shape)
 convolution_op.register_autograd(_backward, setup_context=_save)
 
 

@@ -17,7 +17,7 @@ from kanops.reference.wavelet import WAVELET_FUNCTIONS
 # By the name of the basis. Each takes x, the table and the variant.
 _EXPANSIONS: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
     "spline": spline_basis,
-    "polynomial": lambda x, table, variant: polynomial_basis(x, table, squash=variant == 1),
+    "polynomial": lambda x, table, variant: polynomial_basis(x, table, squash=variant > 0),
     "fourier": lambda x, table, _: fourier_basis(x, table),
     "rbf": lambda x, table, _: rbf_basis(x, table),
 }

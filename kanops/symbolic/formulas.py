@@ -77,8 +77,8 @@ def _simplify_on_data(
 ) -> Formulas:
     from kanops.symbolic.selection import refit_expression
 
-    rows = x.flatten(1).double().cpu().numpy(force=True)
-    targets = y.reshape(len(x), -1)[:, wanted].T.double().cpu().numpy(force=True)
+    rows = x.flatten(1).cpu().double().numpy(force=True)
+    targets = y.reshape(len(x), -1)[:, wanted].T.cpu().double().numpy(force=True)
     try:
         found = [
             refit_expression(expression, exact.symbols, rows, target, floor)

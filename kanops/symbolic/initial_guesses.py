@@ -9,6 +9,7 @@ import torch
 
 from kanops.interpret.pruning import prune
 from kanops.nn.network import KAN, Width
+from kanops.seeding import forked_generators
 from kanops.symbolic.constant_fitting import Objective
 from kanops.symbolic.edge_replacement import symbolize
 from kanops.symbolic.expression import Array, Factor, Number, Sum, Term, monomial
@@ -155,8 +156,7 @@ def guess_from_networks(x: Array, y: Array, seed: int) -> Iterator[tuple[Sum, fl
     inputs = torch.from_numpy(x)
     targets = torch.from_numpy(y).unsqueeze(1)
     for number, widths in enumerate(_NETWORK_SHAPES):
-        with torch.random.fork_rng([]):
-            torch.manual_seed(seed + number)
+        with forked_generators(seed=seed + number):
             model = KAN(
                 [x.shape[1], *widths], _NETWORK_GRIDS[0], grid_eps=1, bias=True, dtype=torch.float64
             )

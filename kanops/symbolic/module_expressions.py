@@ -102,11 +102,12 @@ class _LayerExpressions:
 @torch.no_grad()
 def _evaluate_edge(layer: EdgeLayer, edge: int, x: Any) -> Any:
     """Takes and gives a number or an array, as `sympy.lambdify` needs."""
+    weight = layer._all_edges().weight
     points = torch.as_tensor(x if hasattr(x, "shape") else float(x), dtype=torch.float64)
-    points = points.to(layer._all_edges().weight)
+    points = points.to(weight.dtype).to(weight.device)
     rows = points.reshape(-1, *[1] * len(layer.input_shape)).expand(-1, *layer.input_shape)
     values = layer._edge_values(rows).flatten(1)[:, edge]
-    return values.view(points.shape).double().cpu().numpy()[()]
+    return values.view(points.shape).cpu().double().numpy()[()]
 
 
 def _gate_expressions(mixture: MixtureOfKAN, inputs: Sequence[Any]) -> list[Any]:

@@ -15,6 +15,7 @@ from kanops.arguments import check_integer
 from kanops.interpret import tracing
 from kanops.nn.loaders import copying_in_memory
 from kanops.nn.spline import KANLinear
+from kanops.seeding import devices_of, forked_generators
 from kanops.training.data import Dataset, hold_out, to_dataset
 from kanops.training.objective import Loss, Objective
 from kanops.training.optimizers import LBFGS, Adam, Optimizer
@@ -202,9 +203,7 @@ def fit(
     method: Optimizer = Adam(rate, batch) if optimizer == "adam" else LBFGS()
     has_labels = loss == "cross_entropy"
     was_training = model.training
-    gpus = {p.device for p in model.parameters() if p.is_cuda}
-    with torch.random.fork_rng(gpus), torch.enable_grad():
-        torch.manual_seed(seed)
+    with forked_generators(devices_of(model), seed), torch.enable_grad():
         train = to_dataset(model, x, y, has_labels)
         held_out: Dataset | None
         if isinstance(validation, tuple):

@@ -28,7 +28,8 @@ class Objective:
     def cost(self, loss: Tensor, x: Tensor) -> Tensor:
         relative = loss / self.unit
         if self.sparsity:  # The root's kink would stall a penalty.
-            return relative + self.sparsity * l1_entropy_penalty(self.model, x[:_PENALTY_ROWS])
+            penalty = l1_entropy_penalty(self.model, x[:_PENALTY_ROWS])
+            return relative + self.sparsity * penalty.to(relative.device)
         if self.takes_root:
             return (relative + _ROOT_FLOOR).sqrt()
         return relative

@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from kanops.backends.convolution import costs
-from kanops.backends.convolution.interface import Method, Window, is_channels_last, shares_features
+from kanops.backends.convolution.features import FeatureMethod
+from kanops.backends.convolution.interface import Method, Window, is_channels_last
 from kanops.backends.convolution.patches import PatchMethod
 from kanops.backends.convolution.pixels import PixelMethod
+from kanops.backends.convolution.shared_knots import shares_features
 from kanops.backends.convolution.winograd import WinogradMethod
 from kanops.backends.cpu import CpuBackend
 from kanops.backends.interface import Backend, Gradients
@@ -19,6 +21,8 @@ def choose_method(
     backend: Backend, x: Tensor, edges: Edges, window: Window, is_backward: bool
 ) -> Method:
     """`x` is (batch, channels, *space). `edges` has groups, and inputs by (channel, position)."""
+    if FeatureMethod.suits(backend, x, edges, window):
+        return FeatureMethod(backend, x, edges, window)
     by_pixels = PixelMethod.suits(x, edges, window)
     if isinstance(backend, CpuBackend) and WinogradMethod.can_run(x, edges, window):
         shape = costs.describe(x, edges, window, backend.vector_bytes)

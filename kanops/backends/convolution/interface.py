@@ -48,11 +48,3 @@ def knots_by_channel(edges: Edges, window: Window) -> Tensor:
     """Returns the knots as (groups, channels, positions, knots)."""
     assert edges.table is not None
     return edges.table.unflatten(1, (-1, window.positions()))
-
-
-def shares_features(edges: Edges, window: Window) -> bool:
-    """Whether every position in the kernel expands a pixel alike. This would make a GPU wait."""
-    if not edges.basis.has_knots:
-        return edges.basis.has_features
-    knots = knots_by_channel(edges, window)
-    return bool((knots == knots[:, :, :1]).all())

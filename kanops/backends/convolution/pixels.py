@@ -5,7 +5,8 @@ This locates and expands each pixel only once, but needs the knots to belong to 
 
 from torch import Tensor
 
-from kanops.backends.convolution.interface import Window, knots_by_channel, shares_features
+from kanops.backends.convolution.interface import Window, knots_by_channel
+from kanops.backends.convolution.shared_knots import shares_features
 from kanops.backends.convolution.tiled import Tile, TiledMethod
 from kanops.edges import Edges
 

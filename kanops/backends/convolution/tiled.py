@@ -29,6 +29,20 @@ class Tile(NamedTuple):
     views: list[Index]  # what each position of the kernel sees of the tile of x
 
 
+def cut_images(x: Tensor, window: Window, lines: int) -> Iterator[tuple[Index, Index]]:
+    """Yields where each tile lies in x and in y. A tile has about so many lines of y."""
+    halo = window.spans()[0]
+    stride = window.stride[0]
+    height = (x.shape[2] - halo - 1) // stride + 1
+    images = max(1, lines // height)
+    lines = math.ceil(height / math.ceil(height / max(1, lines)))  # Tiles are nearly equal.
+    for first, top in itertools.product(range(0, x.shape[0], images), range(0, height, lines)):
+        batch = slice(first, first + images)
+        count = min(lines, height - top)
+        source = slice(top * stride, (top + count - 1) * stride + halo + 1)
+        yield (batch, source), (batch, slice(top, top + count))
+
+
 class TiledMethod:
     """Subclasses say which layer runs on a tile, and how its rows relate to the pixels."""
 
@@ -77,19 +91,12 @@ class TiledMethod:
         raise NotImplementedError
 
     def _tiles(self) -> Iterator[Tile]:
-        height, *others = self.window.output_size(self.x.shape[2:])
+        _, *others = self.window.output_size(self.x.shape[2:])
         values = _CPU_TILE_VALUES if self.x.is_cpu else _GPU_TILE_VALUES
         values //= self.groups * self.positions
-        lines = max(1, self.lines_per_tile(values, math.prod(others)))
-        images = max(1, lines // height)
-        lines = math.ceil(height / math.ceil(height / lines))  # An image's tiles are nearly equal.
-        stride = self.window.stride[0]
-        for first, top in itertools.product(range(0, len(self.x), images), range(0, height, lines)):
-            batch = slice(first, first + images)
-            count = min(lines, height - top)
-            source = slice(top * stride, (top + count - 1) * stride + self.halo + 1)
-            views = self._views([count, *others])
-            yield Tile((batch, source), (batch, slice(top, top + count)), views)
+        lines = self.lines_per_tile(values, math.prod(others))
+        for in_x, in_y in cut_images(self.x, self.window, lines):
+            yield Tile(in_x, in_y, self._views([in_y[1].stop - in_y[1].start, *others]))
 
     def _views(self, output_size: list[int]) -> list[Index]:
         by_dimension = []

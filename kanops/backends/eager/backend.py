@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from kanops.backends.eager import wavelet
-from kanops.backends.eager.chunked import ChunkedBackend
+from kanops.backends.eager.chunked import ChunkedBackend, by_group
 from kanops.backends.eager.derivatives import Function, nth_derivative
 from kanops.backends.eager.even_splines import EvenSplines, are_even
 from kanops.backends.eager.live_splines import LiveSplines
 from kanops.backends.interface import Call, Gradients
-from kanops.edges import Edges
+from kanops.edges import Edges, RowList
 from kanops.precision import upcast
 from kanops.reference import layer as reference
 from kanops.reference.route import route
@@ -22,6 +22,7 @@ from kanops.torch_private import transforms_allowed
 class PlainBackend(ChunkedBackend):
     """Features are the bases in the weights' own order, then each input's SiLU, then ones.
 
+    An expert sees all rows, since its count is on the device.
     With `live_splines=False` it evaluates every spline by the reference's formula.
     """
 
@@ -39,12 +40,38 @@ class PlainBackend(ChunkedBackend):
         for target, source in zip((chosen, pairs, bounds), found, strict=True):
             target.copy_(source)
 
+    def forward(self, call: Call, y: Tensor) -> None:
+        if call.rows is None:
+            self.forward_all_rows(call, y)
+            return
+        is_own_pair, is_served, gate = _expert_masks(call.rows)
+        own_y = torch.empty_like(y, dtype=call.dtype)
+        masked = call._replace(x=torch.where(is_served, call.x, 0))
+        self.forward_all_rows(masked, own_y)
+        if (kept := call.rows.kept) is not None:
+            kept.copy_(torch.where(is_own_pair.unsqueeze(-1), own_y.unsqueeze(1), kept))
+        y.addcmul_(gate, torch.where(is_served, own_y, 0))
+
+    def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
+        if call.rows is None:
+            self.backward_all_rows(call, dy, dx, grads)
+            return
+        _, is_served, gate = _expert_masks(call.rows)
+        masked = call._replace(x=torch.where(is_served, call.x, 0))
+        own_dy = torch.where(is_served, gate * dy, 0).to(dy.dtype)
+        if dx is None:
+            self.backward_all_rows(masked, own_dy, None, grads)
+            return
+        own_dx = torch.empty_like(dx)
+        self.backward_all_rows(masked, own_dy, own_dx, grads)
+        dx.add_(torch.where(is_served, own_dx, 0))
+
     @transforms_allowed()
     def forward_all_rows(self, call: Call, y: Tensor) -> None:
         if call.edges.basis.has_features:
             super().forward_all_rows(call, y)
         else:
-            wavelet.forward(call, y)
+            wavelet.forward(call, by_group(y, call))
 
     @transforms_allowed()
     def backward_all_rows(
@@ -53,7 +80,8 @@ class PlainBackend(ChunkedBackend):
         if call.edges.basis.has_features:
             super().backward_all_rows(call, dy, dx, grads)
         else:
-            wavelet.backward(call, dy, dx, grads)
+            own_dx = None if dx is None else by_group(dx, call)
+            wavelet.backward(call, by_group(dy, call), own_dx, grads)
 
     def pack_weights(self, call: Call) -> Tensor:
         edges = call.edges
@@ -111,6 +139,14 @@ class PlainBackend(ChunkedBackend):
             dx.copy_(slope.permute(2, 0, 1))
         if expand:
             tail.fill_(1)
+
+
+def _expert_masks(rows: RowList) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns which pairs are an expert's, which rows it serves, and each row's gate for it."""
+    is_own_pair = rows.routing.chosen == rows.expert
+    is_served = is_own_pair.any(-1, keepdim=True)
+    gate = torch.where(is_own_pair, rows.routing.gates, 0).sum(-1, keepdim=True)
+    return is_own_pair, is_served, gate
 
 
 def _rows_last(t: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Wavelet layers, a few rows at a time. They are no matrix product."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -17,7 +18,8 @@ _CHUNK_VALUES = 1 << 21  # A dozen temporaries of this size are held at a time.
 
 
 def _chunks(call: Call) -> Iterator[tuple[slice, Call]]:
-    return split_rows(call, _CHUNK_VALUES // call.edges.weight.numel())
+    most_rows = max(1, _CHUNK_VALUES // call.edges.weight.numel())
+    return split_rows(call, math.ceil(call.sizes.rows / most_rows))
 
 
 def _parameters(call: Call) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """The fused Triton kernels. With TRITON_INTERPRET=1 they run, slowly, on CPU tensors."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Call, Gradients, UnavailableError
-from kanops.edges import Derivative, Edges
+from kanops.edges import Edges
+from kanops.precision import allows_tf32
+from kanops.torch_private import current_gpu
 
 if TYPE_CHECKING:
     from kanops.triton_kernels.layer import Layer
@@ -16,8 +18,12 @@ if TYPE_CHECKING:
 _MOST_EXPERTS = 4096  # A row's logits are held in registers.
 
 
-def on_device_of(x: Tensor) -> AbstractContextManager[object]:
-    return torch.cuda.device(x.device) if x.is_cuda else nullcontext()
+def run_on_device(t: Tensor, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Triton launches on the current device, which is seldom another than the tensor's."""
+    if not t.is_cuda or t.get_device() == current_gpu():
+        return function(*arguments)
+    with torch.cuda.device(t.device):
+        return function(*arguments)
 
 
 class TritonBackend:
@@ -27,11 +33,13 @@ class TritonBackend:
         if find_spec("triton") is None:
             raise UnavailableError("the triton package is not installed")
         try:
-            from kanops.triton_kernels import layer, route, tiling
+            from kanops.triton_kernels import expert_passes, layer, plan, route, tiling
         except (ImportError, AttributeError) as error:
             reason = f"this version of triton cannot load the kernels: {error}"
             raise UnavailableError(reason) from error
         self.kernels: Any = layer
+        self.expert_passes = expert_passes
+        self.make_plan = plan.make_plan
         self.routing = route
         self.interpreted = tiling.INTERPRETED
 
@@ -44,39 +52,34 @@ class TritonBackend:
         return "it has no float64 kernels" if x.dtype is torch.float64 else None
 
     def describe(self, call: Call) -> "Layer":
-        kernels = self.kernels
-        rows, groups, inputs, outputs, bases = call.sizes
+        rows, *widths = call.sizes
         edges = call.edges
-        layer = kernels.Layer(
+        by_x, by_scale, multiplier = call.derivative or (0, 0, None)
+        plan = self.make_plan(
             edges.basis.kind,
             edges.variant,
-            *edges.tensors(),
-            *(call.derivative or Derivative()),
-            x=call.x,
-            rows=rows,
-            sizes=kernels.Sizes(
-                groups, inputs, outputs, bases, call.feature_count(), call.table_stride()
-            ),
-            product_dtype=call.product_dtype(),
+            edges.base is not None,
+            (by_x, by_scale),
+            rows,
+            (*widths, call.feature_count(), call.table_stride()),
+            call.product_dtype(),
+            allows_tf32(),
         )
-        if call.rows is None:
-            return layer
-        gates, _, pairs, bounds = call.rows.routing
-        row_list = (pairs, bounds, gates, gates.shape[1])
-        return layer._replace(row_list=row_list, expert=call.rows.expert)
+        row_list, expert = None, 0
+        if call.rows is not None:
+            gates, _, pairs, bounds = call.rows.routing
+            row_list, expert = (pairs, bounds, gates, gates.shape[1]), call.rows.expert
+        return self.kernels.Layer(plan, call.x, multiplier, *edges[2:], row_list, expert)
 
     def forward(self, call: Call, y: Tensor) -> None:
         kept = None if call.rows is None else call.rows.kept
-        with on_device_of(y):
-            self.kernels.forward(self.describe(call), y, kept)
+        run_on_device(y, self.kernels.forward, self.describe(call), y, kept)
 
     def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
-        with on_device_of(dy):
-            self.kernels.backward(self.describe(call), dy, dx, grads)
+        run_on_device(dy, self.kernels.backward, self.describe(call), dy, dx, grads)
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
-        with on_device_of(logits):
-            self.routing.route(logits, chosen, pairs, bounds)
+        run_on_device(logits, self.routing.route, logits, chosen, pairs, bounds)
 
 
 create = TritonBackend
