@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kanops.devices import defaulting_to_cpu
 from kanops.nn.network import KAN, Width
 from kanops.seeding import forked_generators
 from kanops.training.fit import fit
@@ -47,6 +48,7 @@ class _Estimator(BaseEstimator):
         self.validation = validation
         self.random_state = random_state
 
+    @defaulting_to_cpu()
     def _train(self, x: np.ndarray, y: np.ndarray, outputs: int, loss: str) -> Self:
         seed = int(check_random_state(self.random_state).randint(2**31))
         with forked_generators(seed=seed):
@@ -69,6 +71,7 @@ class _Estimator(BaseEstimator):
         )
         return self
 
+    @defaulting_to_cpu()
     @torch.no_grad()
     def _outputs(self, x: Any) -> Tensor:
         check_is_fitted(self)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from kanops.torch_private import read_tf32_setting
+
 HALF_DTYPES = (torch.bfloat16, torch.float16)
 FULL_DTYPES = (torch.float32, torch.float64)
 FLOAT_DTYPES = FULL_DTYPES + HALF_DTYPES
@@ -27,9 +29,7 @@ def upcast(t: Tensor) -> Tensor:
 
 
 def allows_tf32() -> bool:
-    matmul = torch.backends.cuda.matmul
-    setting = getattr(matmul, "fp32_precision", None)  # Before 2.9, torch has only the flag.
-    return setting == "tf32" if setting else matmul.allow_tf32
+    return read_tf32_setting() in ("tf32", True)
 
 
 def matmul_precision(dtype: torch.dtype) -> str:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -47,9 +48,21 @@ _parse_key = _find("torch._C._dispatch_key_parse")
 any_autocast_enabled = _find("torch._C._is_any_autocast_enabled", lambda: True)
 current_gpu = _find("torch._C._cuda_getDevice", torch.cuda.current_device)
 backward_keeps_graph = _find("torch._C._autograd._get_current_graph_task_keep_graph", lambda: True)
+without_autocast = _find("torch._C._DisableAutocast")
 _assert_async = _find("torch._assert_async")
 _is_excluded = _find("torch._C._dispatch_tls_is_dispatch_key_excluded")
 _excluding = _find("torch._C._SetExcludeDispatchKeyGuard")
+
+
+def _read_tf32_setting() -> object:
+    matmul = torch.backends.cuda.matmul
+    return getattr(matmul, "fp32_precision", None) or matmul.allow_tf32
+
+
+# Its result changes with the precision of a GPU's float32 products. Before 2.9 that is a flag.
+read_tf32_setting: Callable[[], object] = _read_tf32_setting
+if hasattr(torch._C, "_get_fp32_precision_getter"):
+    read_tf32_setting = partial(torch._C._get_fp32_precision_getter, "cuda", "matmul")
 
 
 def _lerp_each(tensors: list[Tensor], ends: list[Tensor], weight: float) -> None:

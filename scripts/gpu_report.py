@@ -35,7 +35,7 @@ from kanops import backends
 from kanops.backends import passes
 from kanops.backends.gpu.cuda import CudaBackend
 from kanops.backends.interface import UnavailableError
-from kanops.bases import WAVELETS
+from kanops.bases import POLYNOMIAL, WAVELETS
 from kanops.edges import ByParameter
 from kanops.triton_kernels import tiling
 
@@ -54,11 +54,13 @@ LAYERS: dict[str, Callable[..., Any]] = {
     "rbf": kanops.RBFKANLinear,
     **{name: partial(kanops.WaveletKANLinear, wavelet=name) for name in WAVELETS},
     "single": lambda *_: kanops.TaylorKANLinear(1, 1),
+    "experts": partial(kanops.MixtureOfKAN, experts=["spline", "spline", "cheby"]),
     "mixture": partial(kanops.MixtureOfKAN, experts=["spline", "wavelet", "linear"]),
 }
 SAMPLE = [
     ("triton", "mixture", "bf16", "sm_80", 1),
     ("gemm", "spline3", "tf32", "sm_90", 2),
+    ("gemm", "experts", "bf16", "sm_80", 1),
     ("triton", "fourier", "fp16", "gfx942", 1),
 ]
 SHAPES = [(448, 96, 720), (4096, 256, 256)]
@@ -115,7 +117,8 @@ def faults(name: str, made: Compiled, exact: bool, target: str) -> Iterator[str]
         yield f"needs {made.shared} bytes of shared memory"
     if made.code.stack:
         yield f"spills {made.code.stack} bytes"
-    meant = name.startswith("fused") and (not exact or target == "gfx942")  # AMD's do float32 too
+    multiplies = name.startswith(("fused", "expert"))
+    meant = multiplies and (not exact or target == "gfx942")  # AMD's do float32 too.
     if made.tensor_cores != meant:
         yield "should use tensor cores" if meant else "should not use tensor cores"
 
@@ -137,7 +140,9 @@ def check(cases: Any) -> int:
     for backend_name, layer, precision, target, order in cases:
         found = launches(backend_name, LAYERS[layer](96, 720), 448, precision, order)
         for kernel, _, arguments, options in found:
-            exact = precision == "ieee" or (precision, options.get("KIND")) == ("fp16", 1)
+            # Under float16, powers of x are multiplied in float32.
+            has_powers = (options.get("KIND"), options.get("VARIANT")) == (POLYNOMIAL.kind, 0)
+            exact = precision == "ieee" or (precision == "fp16" and has_powers)
             made, count = compile_for(target, kernel, arguments, options), count + 1
             for fault in faults(kernel.__name__, made, exact, target):
                 print(
@@ -200,7 +205,7 @@ def cuda_rows(extension: Any) -> int:
     for shape in SHAPES:
         backend = CudaBackend(mock.Mock())
         with (
-            mock.patch.object(backend, "place", return_value=()),
+            mock.patch.object(backend, "device_and_stream", return_value=()),
             mock.patch.object(torch.Tensor, "data_ptr", return_value=16),
         ):
             step_on(backend, shape, 32)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import experts, tiling
-from .layer import Gradients, Layer, pack_weights, unpack_gradients
+from .layer import Gradients, Layer, is_any_wanted, pack_weights, unpack_gradients
 from .tiling import ceil_div
 
 
@@ -86,7 +86,7 @@ def backward(
     if dx is not None:
         packed = pack_weights(layer)
         by_pair = work.allocate_by_pair(inputs)
-    if any(grad is not None for grad in grads):
+    if is_any_wanted(grads):
         sums = layer.x.new_zeros((groups, outputs, features), dtype=torch.float32)
     for window in work.list_windows():
         if packed is not None:

@@ -31,6 +31,11 @@ class Layer(NamedTuple):
     expert: int
 
 
+def is_any_wanted(grads: Gradients) -> bool:
+    weight, scale, shift, base, bias = grads
+    return not (weight is scale is shift is base is bias is None)
+
+
 def _launch(kernel: Any, layer: Layer, launch: Launch, *tensors: Any) -> None:
     rows = (layer.row_list, layer.expert, layer.plan.rows, *layer.plan.sizes)
     arguments = (layer.x, layer.multiplier, *tensors, *rows)
@@ -87,7 +92,7 @@ def forward(layer: Layer, y: Tensor, kept: Tensor | None) -> None:
 
 def backward(layer: Layer, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
     plan = layer.plan
-    if any(grad is not None for grad in grads):
+    if is_any_wanted(grads):
         if plan.is_wavelet:
             _write_wavelet_parameter_gradients(layer, dy, grads)
         else:

@@ -1,6 +1,5 @@
-"""The programs and options of each kernel of a layer. They are worked out once for each shape."""
+"""The programs and options of each kernel of a layer."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -48,7 +47,6 @@ class Plan(NamedTuple):
     shares: int  # of the rows, in the parameters' gradients
 
 
-@lru_cache(maxsize=4096)
 def make_plan(
     kind: int,
     variant: int,

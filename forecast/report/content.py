@@ -1,6 +1,7 @@
 """What the report shows, as plain data."""
 
 import copy
+import dataclasses
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -66,7 +67,7 @@ def _describe_parts(found: Forecast, of_network: dict[str, Tensor]) -> dict[str,
     parts = {}
     if share:
         for name, values in of_network.items():
-            scaled = values[place.rows.start, :, place.channel].cpu().double().numpy()
+            scaled = values[place.rows.start, :, place.channel].double().numpy()
             parts[name] = share * place.scale * scaled
         parts[next(iter(parts))] += share * place.mean
     return parts | {name: values[0] for name, values in found.parts.items()}
@@ -200,7 +201,9 @@ def _describe_mixtures(network: ForecastModel, sample: Batch) -> list[dict[str, 
 
 
 def gather(forecaster: Forecaster) -> dict[str, Any]:
-    state, network = forecaster._state, forecaster.network
+    # The report looks at a few windows, many times over, and draws from host memory.
+    network = copy.deepcopy(forecaster.network).cpu()
+    state = dataclasses.replace(forecaster._state, network=network)
     predictor = Predictor(state, state.history)
     panel = predictor.panel
     windows = panel.windows(network.lookback, Part.TRAIN, Part.VALIDATION, Part.BACKTEST)

@@ -101,7 +101,7 @@ def check_layer(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, Shape]:
 
     # Nearly every call passes this one quick test, and so builds no new `Edges`.
     on_cpu = x.is_cpu  # Comparing devices takes several times as long as reading this.
-    for t, shape in zip(edges.tensors(), expected.tensors, strict=True):
+    for t, shape in zip(edges[2:], expected.tensors, strict=True):
         if t is None:
             continue
         is_beside_x = t.is_cpu if on_cpu else t.device == x.device
@@ -166,9 +166,9 @@ def check_routing(x: Tensor, routing: Routing, experts: list[int]) -> Routing:
     gates, chosen, pairs, bounds = routing
     if x.dim() != 2 or gates.dim() != 2 or not gates.shape[1]:
         raise ValueError("a mixture takes (rows, in_features) inputs and (rows, top_k) gates")
-    if bounds.dim() != 1 or not all(0 <= e < len(bounds) - 1 for e in experts):
+    if bounds.dim() != 1 or not 0 <= min(experts) <= max(experts) < bounds.shape[0] - 1:
         raise ValueError(f"bounds of shape {tuple(bounds.shape)} do not cover experts {experts}")
-    shape = (len(x), gates.shape[1])
+    shape = (x.shape[0], gates.shape[1])
     return Routing(
         _check_tensor("gates", gates, shape, x.dtype, x.device),
         _check_tensor("choice of experts", chosen, shape, torch.int64, x.device),

@@ -84,7 +84,7 @@ def allocate_gradients(
 
 def output_width(experts: Experts) -> int:
     widths = [edges.shape()[-2] for edges in experts.values()]
-    if any(width != widths[0] for width in widths):
+    if widths != widths[:1] * len(widths):
         raise ValueError(f"the experts must agree on out_features, got {widths}")
     return widths[0]
 
@@ -127,11 +127,11 @@ def mixture_forward(
     routing = check_routing(x, routing, list(experts))
     x = x.contiguous()
     width = output_width(experts)
-    y = x.new_zeros((len(x), width), dtype=accumulation_dtype(x.dtype))
+    y = x.new_zeros((x.shape[0], width), dtype=accumulation_dtype(x.dtype))
     kept = None
     if keep:
         # Nothing here writes the pairs of an expert that runs as a module of its own.
-        has_every_expert = len(experts) == len(routing.bounds) - 1
+        has_every_expert = len(experts) == routing.bounds.shape[0] - 1
         allocate = x.new_empty if has_every_expert else x.new_zeros
         kept = allocate((*routing.gates.shape, width), dtype=dtype)
     calls = [build_call(x, edges, dtype, RowList(routing, n, kept)) for n, edges in experts.items()]
@@ -154,7 +154,7 @@ def mixture_backward(
 ) -> ByOperand[Tensor | None]:
     routing = check_routing(x, routing, list(experts))
     x = x.contiguous()
-    dy = check_gradient(dy, x, (len(x), output_width(experts)))
+    dy = check_gradient(dy, x, (x.shape[0], output_width(experts)))
     dgates = None
     if wanted.gates and kept is not None:
         dgates = (kept * dy.unsqueeze(1)).sum(-1, dtype=routing.gates.dtype)
@@ -190,7 +190,7 @@ def select_experts(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Returns `chosen`, `pairs` and `bounds` of a Routing."""
     indices = allocate_routes(logits, top_k)
-    if backend is None or not len(logits):
+    if backend is None or not logits.shape[0]:
         return reference_route.route(logits, top_k)
     backend.route(logits.contiguous(), *indices)
     return indices

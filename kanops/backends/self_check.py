@@ -4,8 +4,10 @@ The example is small. It differs from the real call only in its sizes and values
 depends.
 """
 
+import operator
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -41,7 +43,7 @@ def describe_error(error: Exception) -> str:
 
 
 def list_wanted(dx: Tensor | None, grads: Gradients) -> Wanted:
-    return tuple([gradient is not None for gradient in (dx, *grads)])
+    return tuple(map(partial(operator.is_not, None), (dx, *grads)))
 
 
 def count_example_groups(real: Call) -> int:

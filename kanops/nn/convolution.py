@@ -103,11 +103,9 @@ class KANConv(nn.Module):
     def _window(self) -> Window:
         return Window(list(self.kernel_size), list(self.stride), list(self.dilation))
 
-    def _pad(self, x: Tensor) -> Tensor:
+    def _pad(self, x: Tensor, window: Window) -> Tensor:
         """Checks x, and returns it padded and with a batch dimension."""
-        # An offloaded layer has no weights until it is called, and then checks x itself. A replica
-        # of nn.DataParallel lists no parameters.
-        check_input(x, x if is_wrapped(self.layer) else next(self.layer.parameters(), x), ())
+        check_input(x, x, ())  # The layer checks the device: if offloaded, it has none until then.
         dims = len(self.kernel_size)
         if not dims < x.dim() <= dims + 2 or x.shape[-dims - 1] != self.in_channels:
             raise ValueError(
@@ -116,19 +114,18 @@ class KANConv(nn.Module):
             )
         if x.dim() == dims + 1:
             x = x.unsqueeze(0)
-        window = self._window()
         amounts = padding_amounts(self.padding, window)
         if any(amounts):
             mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
             x = functional.pad(x, amounts, mode)
-        if any(size <= span for size, span in zip(x.shape[2:], window.spans(), strict=True)):
+        if min(window.output_size(x.shape[2:])) < 1:
             raise ValueError(f"the padded input, {tuple(x.shape[2:])}, is smaller than the kernel")
         return x
 
     def forward(self, x: Tensor) -> Tensor:
-        padded = self._pad(x)
-        layer = self.layer
         window = self._window()
+        padded = self._pad(x, window)
+        layer = self.layer
         # torch has no such format for one dimension of space.
         channels_last = x.dim() > 3 and is_channels_last(x)
         # A spline layer's own base activation, whatever it is, can run on the image itself.
@@ -171,7 +168,7 @@ class KANConv(nn.Module):
             margin: How far the outer knots lie beyond the samples.
         """
         layer = self._require_spline("update_grid")
-        pixels = self._pad(x).movedim(1, -1).flatten(0, -2)
+        pixels = self._pad(x, self._window()).movedim(1, -1).flatten(0, -2)
         if len(pixels) > _GRID_SAMPLES:
             steps = torch.arange(_GRID_SAMPLES, device=x.device)
             pixels = pixels.sort(0).values[steps * (len(pixels) - 1) // (_GRID_SAMPLES - 1)]

@@ -34,7 +34,7 @@ def convolve(
         return _convolve_unfolded(x, edges, window, dtype)
     if dtype in HALF_DTYPES and not backends.takes_half(x):
         return convolve(x.float(), edges, window, torch.float32, channels_last).to(dtype)
-    if x.dtype is torch.float32:
+    if x.dtype is torch.float32 and edges.weight.dtype is not torch.float32:
         edges = edges.map(Tensor.float)
     if is_eager and not x.is_meta:
         settings = (edges.basis, edges.variant, window, dtype, channels_last)
@@ -52,8 +52,11 @@ def convolve(
 def with_groups(edges: Edges) -> Edges:
     if len(edges.shape()) == 3:
         return edges
-    grouped = edges.map(lambda t: t.unsqueeze(0))
-    return grouped if edges.basis.has_knots else grouped.replace(table=edges.table)
+    parameters = [None if t is None else t.unsqueeze(0) for t in edges.parameters()]
+    table = edges.table
+    if table is not None and edges.basis.has_knots:
+        table = table.unsqueeze(0)
+    return Edges(edges.basis, edges.variant, *[*parameters, table])  # type: ignore[arg-type]
 
 
 def _convolve_unfolded(x: Tensor, edges: Edges, window: Window, dtype: torch.dtype) -> Tensor:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from kanops.devices import defaulting_to_cpu
 from kanops.symbolic.formula_list import Formulas, make_symbols
 
 _LEAST_ROWS = 20  # With fewer, the held-out rows could not tell a law from luck.
@@ -31,6 +32,7 @@ def _to_table(name: str, values: Any) -> Any:
     return array.reshape(len(array), -1)
 
 
+@defaulting_to_cpu()
 def discover(
     x: Any, y: Any, names: Sequence[str] | None = None, *, seconds: float = 50, seed: int = 0
 ) -> Formulas:

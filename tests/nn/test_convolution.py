@@ -126,9 +126,14 @@ def test_other_back_ends(backend):
     )
     conv, x, dy = conv2d(2, 2, 2), torch.randn(1, 2, 3, 3), torch.randn(1, 2, 2, 2)
     expected = step(conv, x, dy)
-    with kanops.backend(backend), counting(backends.load(backend)) as (_, backward):
+    loaded = backends.load(backend)
+    with (
+        kanops.backend(backend),
+        torch.backends.cudnn.flags(enabled=True, allow_tf32=False),
+        mock.patch.object(loaded, "run_expanding", wraps=loaded.run_expanding) as expanding,
+    ):
         close(step(conv.to(device), x.to(device), dy), expected, check_device=False)
-    assert backward.called
+    assert expanding.call_count == 2
 
 
 def test_higher_derivatives_and_transforms():

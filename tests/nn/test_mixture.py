@@ -2,6 +2,7 @@ import pytest
 import torch
 from harness import assert_matches_reference, counting, make
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import kanops
 from kanops import backends
@@ -87,3 +88,29 @@ def test_a_forward_that_is_set_on_an_expert_is_called():
     for expert in mixture.experts:
         expert.forward = lambda rows, plain=expert.forward: 2 * plain(rows)
     torch.testing.assert_close(mixture(x), expected)
+
+
+def test_balance_loss_has_a_gradient_for_as_long_as_the_graph_lasts():
+    mixture, x = make("mixture"), torch.randn(20, 5, requires_grad=True)
+    mixture(x)
+    (expected,) = torch.autograd.grad(kanops.balance_loss(mixture), mixture.gate_weight)
+
+    y = mixture(x).sum()
+    torch.autograd.grad(y, x, create_graph=True)
+    y.backward(retain_graph=True)
+    loss = kanops.balance_loss(mixture)
+    assert torch.equal(torch.autograd.grad(loss, mixture.gate_weight)[0], expected)
+
+    assert kanops.balance_loss(mixture) == loss
+    with pytest.raises(RuntimeError, match="before that"):
+        kanops.balance_loss(mixture).backward()
+
+
+def test_an_earlier_steps_backward_leaves_the_last_routing_alone():
+    mixture = make("mixture")
+    first = checkpoint(mixture, torch.randn(20, 5), use_reentrant=False)
+    mixture(torch.randn(20, 5))
+    expected = kanops.balance_loss(mixture)
+    first.sum().backward()
+    assert kanops.balance_loss(mixture) == expected
+    kanops.balance_loss(mixture).backward()

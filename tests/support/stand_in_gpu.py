@@ -8,6 +8,7 @@ import torch
 import kanops
 from kanops import backends
 from kanops.backends import loading
+from kanops.backends.cpu import plans
 from kanops.backends.eager.backend import PlainBackend
 from kanops.backends.gpu import costs
 from kanops.backends.gpu.backend import GpuBackend
@@ -28,6 +29,7 @@ class WrongOutput(Right):
 def gpu(tmp_path, monkeypatch):
     """Returns a function that installs stand-ins for the back ends."""
     monkeypatch.setenv("KANOPS_CACHE", str(tmp_path))
+    plans._plans.clear()  # These would take a CPU tensor past the stand-ins.
     chooser = GpuBackend()
     chooser.card, chooser.is_capturing = lambda device: A100, lambda: False
     loaded = {"gpu": chooser, "plain": PlainBackend()}

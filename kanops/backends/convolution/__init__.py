@@ -48,9 +48,9 @@ def backward(
     wanted: ByParameter[bool],
 ) -> tuple[Tensor | None, Gradients]:
     method = choose_method(backend, x, edges, window, is_backward=True)
-    dx, grads = method.backward(dy, dx_wanted, wanted._replace(bias=False))
+    dx, grads = method.backward(dy, dx_wanted, ByParameter(*wanted[:-1], bias=False))
     if wanted.bias and edges.bias is not None:
         all_but_channels = [0, *range(2, dy.dim())]
         total = dy.sum(all_but_channels, dtype=accumulation_dtype(x.dtype))
-        grads = grads._replace(bias=total.view_as(edges.bias).to(edges.bias.dtype))
+        grads = ByParameter(*grads[:-1], bias=total.view_as(edges.bias).to(edges.bias.dtype))
     return dx, grads

@@ -24,8 +24,10 @@ class Window(NamedTuple):
         return [d * (k - 1) for k, d in zip(self.size, self.dilation, strict=True)]
 
     def output_size(self, space: tuple[int, ...]) -> list[int]:
-        by_dimension = zip(space, self.spans(), self.stride, strict=True)
-        return [(length - span - 1) // stride + 1 for length, span, stride in by_dimension]
+        lengths = []
+        for length, size, stride, dilation in zip(space, *self, strict=True):
+            lengths.append((length - dilation * (size - 1) - 1) // stride + 1)
+        return lengths
 
 
 class Method(Protocol):
@@ -47,4 +49,5 @@ def is_channels_last(t: Tensor) -> bool:
 def knots_by_channel(edges: Edges, window: Window) -> Tensor:
     """Returns the knots as (groups, channels, positions, knots)."""
     assert edges.table is not None
-    return edges.table.unflatten(1, (-1, window.positions()))
+    groups, _, knots = edges.table.shape
+    return edges.table.view(groups, -1, math.prod(window.size), knots)

@@ -9,8 +9,8 @@ from kanops.backends.convolution.interface import Window, knots_by_channel
 from kanops.edges import Edges
 from kanops.torch_private import assert_on_device, get_version
 
-# By the memory of a GPU's knots: what they were like when they were compared, and the answer.
-_answers: "weakref.WeakKeyDictionary[torch.UntypedStorage, tuple[object, bool]]"
+# By the memory of a GPU's knots: their place and version when they were compared, and the answer.
+_answers: "weakref.WeakKeyDictionary[torch.UntypedStorage, tuple[object, int | None, bool]]"
 _answers = weakref.WeakKeyDictionary()
 
 _STALE = (
@@ -28,20 +28,24 @@ def shares_features(edges: Edges, window: Window) -> bool:
         return bool(_compare_positions(knots))
     if knots.stride(2) == 0:
         return True
-    # DistributedDataParallel writes the same knots again before every step.
-    is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-    state = (knots.shape, knots.storage_offset(), None if is_distributed else get_version(knots))
     storage = knots.untyped_storage()
-    compared, are_shared = _answers.get(storage, (None, False))
-    if compared != state:
+    place = (knots.shape, knots.storage_offset())
+    version = get_version(knots)
+    old_place, old_version, are_shared = _answers.get(storage, (None, None, False))
+    # DistributedDataParallel writes the same knots again before every step.
+    if place != old_place or (version != old_version and not _is_distributed()):
         if knots.is_meta or (knots.is_cuda and torch.cuda.is_current_stream_capturing()):
             return False
         are_shared = bool(_compare_positions(knots))
-        _answers[storage] = (state, are_shared)
+        _answers[storage] = (place, version, are_shared)
     elif are_shared:
         # A write through `.data` leaves no trace on the host. The device checks, and nobody waits.
         assert_on_device(_compare_positions(knots), _STALE)
     return are_shared
+
+
+def _is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
 def _compare_positions(knots: Tensor) -> Tensor:

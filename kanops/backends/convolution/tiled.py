@@ -31,7 +31,7 @@ class Tile(NamedTuple):
 
 def cut_images(x: Tensor, window: Window, lines: int) -> Iterator[tuple[Index, Index]]:
     """Yields where each tile lies in x and in y. A tile has about so many lines of y."""
-    halo = window.spans()[0]
+    halo = window.dilation[0] * (window.size[0] - 1)
     stride = window.stride[0]
     height = (x.shape[2] - halo - 1) // stride + 1
     images = max(1, lines // height)

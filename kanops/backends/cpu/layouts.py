@@ -5,18 +5,14 @@ The extension reads those through DLPack's exchange API. With a torch that lacks
 gives None, and every call is checked in full.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 from torch import Tensor, nn
 
 EXCHANGE_API = getattr(Tensor, "__dlpack_c_exchange_api__", None)
 
-_MOST_PLANS = 4096  # Each batch size adds one for each shape of layer, of about a kilobyte.
-
 Tensors = tuple[Tensor | None, ...]
-_Plan = TypeVar("_Plan")
 
 
 def _load_describe() -> Callable[[Tensors], bytes | None]:
@@ -33,9 +29,3 @@ describe = _load_describe()
 def can_plan(tensors: Tensors) -> bool:
     """Whether their layouts can be read, and a kernel can take them without a copy."""
     return describe(tensors) is not None and all(t is None or t.is_contiguous() for t in tensors)
-
-
-def keep_plan(plans: dict[Hashable, _Plan], key: Hashable, plan: _Plan) -> None:
-    if len(plans) >= _MOST_PLANS:
-        plans.clear()
-    plans[key] = plan

@@ -12,6 +12,7 @@ from kanops.backends.cpu.backend import CpuBackend
 from kanops.backends.interface import Backend
 from kanops.backends.native import pack_call
 from kanops.backends.passes import build_call
+from kanops.backends.plan_cache import keep_plan
 from kanops.edges import Edges
 
 
@@ -49,4 +50,4 @@ def remember(backend: Backend, x: Tensor, edges: Edges, y: Tensor) -> None:
     if isinstance(backend, CpuBackend) and x.numel() and layouts.can_plan(tensors):
         packed = array("q", pack_call(build_call(x, edges, x.dtype), (y,))).tobytes()
         plan = Plan(backend, packed, x.dtype is torch.float64, tuple(y.shape))
-        layouts.keep_plan(_plans, (edges.basis, edges.variant, layouts.describe(tensors)), plan)
+        keep_plan(_plans, (edges.basis, edges.variant, layouts.describe(tensors)), plan)

@@ -12,6 +12,7 @@ from kanops.backends.cpu import layouts
 from kanops.backends.cpu.backend import CpuBackend
 from kanops.backends.native import PackedCall, pack_call, pack_rows
 from kanops.backends.passes import build_call
+from kanops.backends.plan_cache import keep_plan
 from kanops.edges import Edges, RowList
 from kanops.precision import FULL_DTYPES
 from kanops.reference.tables import RUN, STRIP, Tables
@@ -86,7 +87,7 @@ class TableKernel:
         plan = (rows, groups, inputs, outputs, cells), (*x.shape[:-1], outputs)
         tensors = (x, taps, ranges, scales)
         if layouts.can_plan(tensors):
-            layouts.keep_plan(self._plans, layouts.describe(tensors), plan)
+            keep_plan(self._plans, layouts.describe(tensors), plan)
         return plan
 
     def _describe_exact(self, x: Tensor, y: Tensor, sizes: Shape) -> tuple[PackedCall, int, object]:

@@ -37,14 +37,16 @@ def split_rows(call: Call, count: int) -> Iterator[tuple[slice, Call]]:
 
 def count_chunks(call: Call, workspace_bytes: int) -> tuple[int, int]:
     """Returns into how many parts the inputs are cut, and then the rows of each."""
-    rows, groups, inputs, _, _ = call.sizes
+    rows, groups, inputs, _, terms = call.sizes
     features = call.feature_count()
     line_bytes = groups * features * call.product_dtype().itemsize
     row_chunks = math.ceil(rows / max(1, workspace_bytes // line_bytes))
     if row_chunks <= _CHUNKS_TO_REPAY_A_COPY or features <= _PASSES_OVER_A_RESULT * rows:
         return 1, row_chunks
-    input_chunks = min(inputs, math.ceil(rows * line_bytes / workspace_bytes))
-    return input_chunks, math.ceil(row_chunks / input_chunks)
+    # One more term makes room for the SiLU, and one more for the bias and the padding.
+    input_bytes = rows * groups * (terms + 2) * call.product_dtype().itemsize
+    input_chunks = math.ceil(inputs / max(1, workspace_bytes // input_bytes))
+    return input_chunks, math.ceil(input_bytes / workspace_bytes)
 
 
 def _split_inputs(call: Call, count: int) -> Iterator[tuple[slice, Call]]:
@@ -146,7 +148,7 @@ class ChunkedBackend:
             return
         for part, layer in _split_inputs(call, input_chunks):
             own_dx = None if dx is None else dx.new_empty(dx[..., part].shape)
-            own = ByParameter._make(
+            own: Gradients = ByParameter._make(
                 None if grad is None or t is None else grad.new_empty(t.shape)
                 for grad, t in zip(grads, layer.edges.parameters(), strict=True)
             )

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,8 @@ from kanops.backends import loading, self_check
 from kanops.backends.gpu import costs, tuning_cache
 from kanops.backends.interface import Backend, Call, Gradients, UnavailableError
 from kanops.edges import Edges
-from kanops.precision import HALF_DTYPES, allows_tf32, matmul_precision
+from kanops.precision import HALF_DTYPES, matmul_precision
+from kanops.torch_private import read_tf32_setting
 
 # After its n-th error in a row, a back end sits out this to the power n - 1 calls, less one. So one
 # passing error costs one call, and a kernel that cannot compile is soon tried only rarely.
@@ -38,17 +40,19 @@ class _Plan(NamedTuple):
 
 
 def _describe_binaries(call: Call, wanted: self_check.Wanted) -> Hashable:
-    """Returns all that decides which binaries a pass runs. No width or grid does."""
+    """Returns all that decides which binaries a pass runs, but for its groups."""
     edges = call.edges
-    dtypes = (call.x.dtype, call.dtype, *[t if t is None else t.dtype for t in edges[2:]])
+    dtypes: list[object] = [call.x.dtype, call.dtype]
+    for t in edges[2:]:
+        dtypes.append(None if t is None else t.dtype)
     routing = derivative = None
     if call.rows is not None:
         routing = (call.rows.routing.gates.shape[1], call.rows.kept is None)
     if call.derivative is not None:
         by_x, by_scale, multiplier = call.derivative
         derivative = (by_x, by_scale, multiplier is None)
-    layer = (edges.basis, edges.variant, self_check.count_example_groups(call))
-    return (call.x.device, dtypes, allows_tf32(), wanted, layer, routing, derivative)
+    form = (edges.basis, edges.variant, wanted, routing, derivative)
+    return (call.x.device, *dtypes, read_tf32_setting(), *form)
 
 
 def _load_able(names: Sequence[str], x: Tensor, edges: Edges | None) -> list[_Candidate]:
@@ -83,13 +87,13 @@ class GpuBackend:
 
     def forward(self, call: Call, y: Tensor) -> None:
         check = partial(self_check.find_layer_fault, real=call, wanted=None)
-        self._run(self._plan_layer(call, None), check, lambda backend: backend.forward(call, y))
+        self._run(self._plan_layer(call, None), check, methodcaller("forward", call, y))
 
     def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
         wanted = self_check.list_wanted(dx, grads)
         check = partial(self_check.find_layer_fault, real=call, wanted=wanted)
         plan = self._plan_layer(call, wanted)
-        self._run(plan, check, lambda backend: backend.backward(call, dy, dx, grads))
+        self._run(plan, check, methodcaller("backward", call, dy, dx, grads))
 
     def forward_together(self, calls: Sequence[Call], y: Tensor) -> bool:
         return self._run_together(calls, None, lambda gemm: gemm.forward_together(calls, y))
@@ -107,9 +111,10 @@ class GpuBackend:
     ) -> Any:
         """Calls `run` with a back end whose expansion serves this layer."""
         binaries = _describe_binaries(call, wanted)
-        plan = self._plans.get(binaries)
+        key = (binaries, call.sizes.groups)
+        plan = self._plans.get(key)
         if plan is None:
-            plan = self._plans[binaries] = self._make_plan(call, binaries, ["gemm"])
+            plan = self._plans[key] = self._make_plan(call, binaries, ["gemm"])
         return self._run(plan, partial(self_check.find_layer_fault, real=call, wanted=wanted), run)
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
@@ -140,6 +145,7 @@ class GpuBackend:
 
     def _make_plan(self, call: Call, binaries: Hashable, names: Sequence[str]) -> _Plan:
         what = f"{call.edges.basis.name} layers in {call.dtype}"
+        binaries = (binaries, self_check.count_example_groups(call))
         return _Plan(what, binaries, _load_able(names, call.x, call.edges))
 
     def _plan_layer(self, call: Call, wanted: self_check.Wanted, experts: int = 1) -> _Plan:

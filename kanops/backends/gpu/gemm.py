@@ -71,7 +71,7 @@ class GemmBackend(ChunkedBackend, TritonBackend):
     def backward_together(
         self, calls: Sequence[Call], dy: Tensor, dx: Tensor | None, grads: Sequence[Gradients]
     ) -> bool:
-        stacked = ByParameter._make(
+        stacked: Gradients = ByParameter._make(
             None if grad is None else grad.new_empty(len(calls), *grad.shape) for grad in grads[0]
         )
         # dx is added to last, so that a pass that fails can be run again.

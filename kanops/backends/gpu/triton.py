@@ -1,6 +1,6 @@
 """The fused Triton kernels. With TRITON_INTERPRET=1 they run, slowly, on CPU tensors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from kanops.backends.interface import Call, Gradients, UnavailableError
+from kanops.backends.plan_cache import keep_plan
 from kanops.edges import Edges
 from kanops.precision import allows_tf32
-from kanops.torch_private import current_gpu
+from kanops.torch_private import current_gpu, read_tf32_setting
 
 if TYPE_CHECKING:
     from kanops.triton_kernels.layer import Layer
@@ -39,7 +40,8 @@ class TritonBackend:
             raise UnavailableError(reason) from error
         self.kernels: Any = layer
         self.expert_passes = expert_passes
-        self.make_plan = plan.make_plan
+        self._make_plan = plan.make_plan
+        self._plans: dict[Hashable, Any] = {}
         self.routing = route
         self.interpreted = tiling.INTERPRETED
 
@@ -52,19 +54,17 @@ class TritonBackend:
         return "it has no float64 kernels" if x.dtype is torch.float64 else None
 
     def describe(self, call: Call) -> "Layer":
-        rows, *widths = call.sizes
-        edges = call.edges
+        basis, variant, _, _, _, base, bias, table = edges = call.edges
         by_x, by_scale, multiplier = call.derivative or (0, 0, None)
-        plan = self.make_plan(
-            edges.basis.kind,
-            edges.variant,
-            edges.base is not None,
-            (by_x, by_scale),
-            rows,
-            (*widths, call.feature_count(), call.table_stride()),
-            call.product_dtype(),
-            allows_tf32(),
-        )
+        form = (basis.kind, variant, base is not None, (by_x, by_scale))
+        table_shape = None if table is None else table.shape
+        key = (form, call.sizes, bias is None, table_shape, call.dtype, read_tf32_setting())
+        plan = self._plans.get(key)
+        if plan is None:
+            rows, *widths = call.sizes
+            numbers = (*widths, call.feature_count(), call.table_stride())
+            plan = self._make_plan(*form, rows, numbers, call.product_dtype(), allows_tf32())
+            keep_plan(self._plans, key, plan)
         row_list, expert = None, 0
         if call.rows is not None:
             gates, _, pairs, bounds = call.rows.routing

@@ -75,7 +75,7 @@ def test_modes_and_subclasses_take_no_plan():
 
 
 def test_plans_are_bounded(monkeypatch):
-    monkeypatch.setattr(layouts, "_MOST_PLANS", 3)
+    monkeypatch.setattr("kanops.backends.plan_cache._MOST_PLANS", 3)
     layer = make("taylor")
     for rows in range(1, 9):
         layer(torch.randn(rows, 5))

@@ -46,6 +46,21 @@ def test_third_derivatives_in_groups_and_chunks(name):
         assert_derivatives_match_reference(module, x, 3, "plain")
 
 
+@pytest.mark.parametrize("workspace", [200, 2000])
+@pytest.mark.parametrize("groups", [{}, {"groups": 2}], ids=str)
+@pytest.mark.parametrize("name", ["spline-uneven", "taylor", "fourier"])
+def test_a_wide_layer_is_cut_by_inputs(name, groups, workspace):
+    backend, layer = backends.load("plain"), make(name, 41, 3, **groups).double()
+    x = torch.randn(7, *groups.values(), 41).double()
+    with (
+        mock.patch.object(backend, "workspace_bytes", workspace),
+        mock.patch.object(backend, "pack_weights", wraps=backend.pack_weights) as pack,
+    ):
+        assert_matches_reference(layer, x, "plain")
+        assert_derivatives_match_reference(layer, x, 2, "plain")
+    assert max(call.args[0].sizes.inputs for call in pack.call_args_list) < 41 / 3
+
+
 def test_the_workspace_does_not_grow_with_the_rows():
     backend = backends.load("plain")
     with (

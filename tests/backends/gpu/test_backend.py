@@ -43,11 +43,9 @@ class WrongRoutes(Right):
     [
         (WrongOutput, "output is off"),
         (WrongGradient, "gradient of weight"),
-        (WontCompile, "ptxas"),
-        (FailsAfterItsSelfCheck, "out of resources"),
     ],
 )
-def test_a_failing_kernel_warns_once_and_falls_back(gpu, kind, cause):
+def test_a_wrong_kernel_warns_once_and_falls_back(gpu, kind, cause):
     loaded = gpu(cuda=kind, triton=Right, gemm=Right)
     layer, x, dy = make("spline"), torch.randn(4, 5), torch.randn(4, 3)
     with kanops.backend("reference"):
@@ -60,6 +58,24 @@ def test_a_failing_kernel_warns_once_and_falls_back(gpu, kind, cause):
         torch.testing.assert_close(step(layer, x, dy), expected)
     failing = kind is WrongGradient
     assert (wrong[failing].call_count, right[failing].call_count) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"), [(WontCompile, "ptxas"), (FailsAfterItsSelfCheck, "out of resources")]
+)
+@torch.no_grad()
+def test_a_kernel_that_keeps_raising_is_tried_ever_more_rarely(gpu, kind, cause):
+    loaded = gpu(triton=kind)
+    layer, x, tries = make("dog"), torch.randn(4, 5), []
+    with pytest.warns(kanops.FallbackWarning) as caught:
+        for step_number in range(80):
+            with counting(loaded["triton"]) as (forward, _):
+                y = layer(x)
+            tries += [step_number] * forward.called
+    assert tries == [0, 1, 9, 73]
+    assert sum(cause in str(warning.message) for warning in caught) == 1
+    with kanops.backend("reference"):
+        torch.testing.assert_close(y, layer(x))
 
 
 @pytest.mark.parametrize("compiled", [False, True])
@@ -85,9 +101,17 @@ def test_right_kernels_pass_their_self_checks(gpu, name):
     module, x = make(name), torch.randn(9, 5)
     with mock.patch.object(backends, "NAMES", ("gpu", "reference")):
         assert_derivatives_match_reference(module, x, 3, "gpu")
-    gpu(triton=Right, gemm=Right)["gpu"]._rankings.clear()
+    gpu(triton=Right, gemm=Right)["gpu"]._plans.clear()
     with torch.inference_mode(), torch.autocast("cpu"):
         assert module(x).dtype == torch.bfloat16
+
+
+def test_layers_of_other_sizes_share_a_self_check(gpu):
+    loaded = gpu(triton=Right)
+    with counting(loaded["triton"]) as (forward, _), pytest.warns(kanops.FallbackWarning):
+        for inputs, outputs, grid in [(2, 5, 5), (33, 1, 20), (16, 40, 3)]:
+            make("spline", inputs, outputs, grid_size=grid)(torch.randn(3, inputs))
+    assert forward.call_count == 1 + 3
 
 
 def test_threads_share_one_self_check(gpu):

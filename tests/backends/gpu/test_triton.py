@@ -70,6 +70,35 @@ def test_several_tiles_shares_and_chunks(name, backend_name, shape):
         check(name, backend_name, *shape)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize(("top_k", "workspace"), [(1, 1 << 20), (3, 3000)])
+def test_experts_of_one_kind_run_together(top_k, workspace, dtype):
+    experts = ["taylor", "spline", "spline", "spline", "linear", "linear"]
+    mixture = make("mixture", 3, 5, experts=experts, top_k=top_k, dtype=dtype).to(DEVICE)
+    mixture.experts[2].grid.mul_(0.8)
+    x, gemm = torch.randn(45, 3).to(DEVICE, dtype), backends.load("gemm")
+    if dtype is torch.bfloat16:  # Logits that are whole numbers choose alike in any precision.
+        x = x.round()
+        mixture.gate_weight.data.round_()
+    with (
+        mock.patch.object(gemm, "workspace_bytes", workspace),
+        mock.patch.object(gemm, "backward_together", wraps=gemm.backward_together) as together,
+    ):
+        assert_matches_reference(mixture, x, "gemm")
+    assert [len(call.args[0]) for call in together.call_args_list] == [3, 2]
+
+
+def test_a_wide_mixture_spans_the_grouped_kernels_tiles():
+    mixture = make("mixture", 50, 131, experts=["taylor"] * 2, top_k=1).to(DEVICE)
+    assert_matches_reference(mixture, torch.randn(80, 50, device=DEVICE), "gemm")
+
+
+@pytest.mark.parametrize("groups", [{}, {"groups": 2}], ids=str)
+def test_a_layer_that_is_cut_by_inputs(groups):
+    with mock.patch.object(backends.load("gemm"), "workspace_bytes", 1500):
+        check("spline-uneven", "gemm", 6, 25, 3, **groups)
+
+
 @on_each_backend("fourier")
 def test_an_ensemble_whose_tables_differ(name, backend_name):
     members, x = [make(name, 2, 2).to(DEVICE) for _ in range(2)], torch.randn(3, 2, device=DEVICE)
@@ -173,9 +202,9 @@ def test_a_self_check_runs_the_binaries_of_the_real_call(name, backend_name, row
             step(module, x, torch.zeros(rows, 7))
         real = binaries(launch)
         for call in forward.call_args_list:
-            self_check.find_layer_fault(backend, call.args[0], None, False)
+            self_check.find_layer_fault(backend, call.args[0], None)
         for (call, _, dx, grads), _ in backward.call_args_list:
-            self_check.find_layer_fault(backend, call, [g is not None for g in (dx, *grads)], False)
+            self_check.find_layer_fault(backend, call, self_check.list_wanted(dx, grads))
         assert real and binaries(launch) == real
 
 

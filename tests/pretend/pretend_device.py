@@ -1,6 +1,6 @@
 """Two pretend GPUs, so that kanops' host code for a GPU runs from end to end without one.
 
-    python pretend_device.py cases/device_cases.py [pytest's options]
+    python tests/pretend/pretend_device.py tests/pretend/fault_cases.py [pytest's options]
 
 or call `install()` before importing Triton or kanops. It lasts for the process, so give these
 tests their own. Written for the CUDA build of torch 2.14 and Triton 3.8, on their private names.
@@ -10,7 +10,7 @@ and results inherit it. Mixed devices raise, as do `.numpy()` on a device, float
 launch on another device's tensors. Each GPU has its own generator, `torch.cuda` describes `card`,
 `nn.DataParallel` works, and Triton's kernels run in its interpreter.
 
-It proves which strategy is chosen, what is rehearsed, launched and copied, in which dtypes and
+It proves which back end is chosen, what is self-checked, launched and copied, in which dtypes and
 with how many Python calls, and that the numbers are right in the interpreter. It cannot show time,
 device memory, races, streams, CUDA graphs, `torch.compile`, or what a compiled kernel does. The
 `cuda` extension is hidden. CUDA's autocast follows the CPU's lists, and casts host tensors too.
@@ -23,6 +23,8 @@ from collections import Counter
 from contextlib import contextmanager, nullcontext
 from functools import partial, wraps
 from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
@@ -263,12 +265,22 @@ def _install_cards():
     cuda.current_stream = torch.accelerator.current_stream = lambda device=None: stream
     cuda.synchronize = torch.accelerator.synchronize = lambda device=None: None
     cuda.is_current_stream_capturing = lambda: False
+    torch.backends.cudnn.is_acceptable = lambda tensor: False
     cuda.nccl.is_available = lambda tensors: False
     core._broadcast_coalesced = lambda tensors, to, _: [[t.to(d) for t in tensors] for d in to]
     core._gather = lambda tensors, dim, to: torch.cat([t.to(to) for t in tensors], dim)
     core._scatter = lambda t, to, sizes, dim, _: map(
         partial(Tensor.to, copy=True), t.split(sizes, dim) if sizes else t.chunk(len(to), dim), to
     )
+
+
+def find_obstacle():
+    """Says why it cannot be installed here, or returns None."""
+    if not torch.__version__.startswith("2.14.") or torch.version.cuda is None:
+        return f"the pretend device needs the CUDA build of torch 2.14, not {torch.__version__}"
+    if find_spec("triton") is None or not version("triton").startswith("3.8."):
+        return "the pretend device needs Triton 3.8"
+    return "there is a real GPU" if torch.cuda.is_available() else None
 
 
 def install():
@@ -295,5 +307,8 @@ if __name__ == "__main__":
     import pretend_device
     import pytest
 
+    if obstacle := find_obstacle():
+        sys.exit(obstacle)
     pretend_device.install()
-    sys.exit(pytest.main(["-p", "no:cacheprovider", *sys.argv[1:]]))
+    options = ["-p", "no:cacheprovider", "-n", "0", f"--confcutdir={os.path.dirname(__file__)}"]
+    sys.exit(pytest.main([*options, *sys.argv[1:]]))
