@@ -8,6 +8,7 @@ import triton.language as tl
 
 from . import tiling
 from .bases import POLYNOMIAL, advance, begin, silu
+from .packing import pad_outputs
 from .rows import (
     apply_multiplier,
     find_rows,
@@ -60,11 +61,12 @@ def fused_forward(
     BLOCK_R: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
-    """`packed` is (groups, features, outputs)."""
+    """`packed` is (groups, features, outputs), with its outputs padded to whole tiles."""
     sizes = (groups, inputs, outputs, bases, features, table_stride)
     output, group, block = locate_tile(outputs, groups, BLOCK_C)
     if block * BLOCK_R < row_count(row_list, expert, rows):
         found = find_rows(block * BLOCK_R, row_list, expert, rows, group, groups, BLOCK_R)
+        pitch = pad_outputs(outputs)
         total = tl.zeros((BLOCK_R, BLOCK_C), tl.float32)
         for start in range(0, inputs, DEPTH):
             input = start + tl.arange(0, DEPTH)
@@ -76,10 +78,10 @@ def fused_forward(
             feature = group * features + input
             for m in range(bases):
                 value, _slope, moving = advance(own, fixed, moving, m, KIND, VARIANT, BY_X)
-                w = load_tile(packed, feature + m * inputs, input < inputs, output, outputs)
+                w = load_tile(packed, feature + m * inputs, input < inputs, output, pitch)
                 total = dot(value * factor, w, total, w.dtype, PRECISION)
             if BASE:
-                base = load_tile(packed, feature + bases * inputs, input < inputs, output, outputs)
+                base = load_tile(packed, feature + bases * inputs, input < inputs, output, pitch)
                 total = dot(silu(tile, BY_X)[0] * factor, base, total, base.dtype, PRECISION)
         put_outputs(y, kept, bias, row_list, found, group, output, outputs, total)
 
@@ -186,7 +188,7 @@ def fused_weight_gradient(
     sizes = (groups, inputs, outputs, bases, features, table_stride)
     output, group, rest = locate_tile(outputs, groups, BLOCK_C)
     tiles, runs = tl.cdiv(inputs, DEPTH), tl.cdiv(bases, RUN)
-    input = rest % tiles * DEPTH + tl.arange(0, DEPTH)
+    input = (rest % tiles).to(tl.int32) * DEPTH + tl.arange(0, DEPTH)
     first = (rest // tiles % runs).to(tl.int32) * RUN
     share = rest // tiles // runs
     by_silu = tl.zeros((BLOCK_C, DEPTH), tl.float32)

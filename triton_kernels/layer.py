@@ -53,7 +53,9 @@ def pack_weights(layer: Layer, transposed: bool = False) -> Tensor:
     """Returns all parameters as one (groups, outputs, features) matrix, or its transpose."""
     plan = layer.plan
     groups, inputs, outputs, bases, features, _ = plan.sizes
-    shape = (groups, features, outputs) if transposed else (groups, outputs, features)
+    shape = (groups, outputs, features)
+    if transposed:
+        shape = (groups, features, outputs + -outputs % packing.OUTPUT_STEP.value)
     packed = layer.x.new_empty(shape, dtype=plan.product_dtype)
     tensors = (layer.weight, layer.scale, layer.base, layer.bias, packed)
     arguments = (*tensors, plan.edges, inputs, outputs, bases, features)

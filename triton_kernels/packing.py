@@ -9,6 +9,15 @@ import triton.language as tl
 
 from .tiling import kernel
 
+# Transposed, a line of outputs is padded to a multiple of this, so that it is read in vectors. The
+# padding is never written, and spoils only results that nobody keeps.
+OUTPUT_STEP = tl.constexpr(16)
+
+
+@triton.jit
+def pad_outputs(outputs: int) -> tl.tensor:
+    return tl.cdiv(outputs, OUTPUT_STEP) * OUTPUT_STEP
+
 
 @triton.jit
 def find_edges(edges: int, inputs: int, BLOCK: tl.constexpr) -> tl.tuple:
@@ -53,8 +62,8 @@ def pack_weights(
 ) -> None:
     edge, live, output, input = find_edges(edges, inputs, BLOCK)
     if TRANSPOSED:
-        line = packed + output // outputs * features * outputs + output % outputs
-        step = tl.cast(outputs, tl.int64)
+        step = tl.cast(pad_outputs(outputs), tl.int64)
+        line = packed + output // outputs * features * step + output % outputs
     else:
         line, step = packed + output * features, 1
     factor = 1.0 if scale is None else read(scale + edge, live)

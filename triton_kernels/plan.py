@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 import triton.language as tl
 
-from kanops.bases import POLYNOMIAL, WAVELET
+from kanops.bases import WAVELET
 
 from . import fused, tiling
 from .tiling import ceil_div
@@ -71,7 +71,7 @@ def make_plan(
     else:
         basis |= {"KIND": kind, "BASE": int(has_base)}
         by_rows = basis | tiling.FUSED | {"PRECISION": precision}
-        run = tiling.POLYNOMIALS_IN_A_RUN if kind == POLYNOMIAL.kind else tiling.BASES_IN_A_RUN
+        run = tiling.BASES_IN_A_RUN
         by_edges = by_rows | {"PRODUCTS": _TYPES[product_dtype], "RUN": run}
         runs = ceil_div(inputs, fused.DEPTH.value) * ceil_div(bases, run)
         tiles = groups * ceil_div(outputs, by_edges["BLOCK_C"]) * runs

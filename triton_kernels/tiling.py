@@ -30,7 +30,7 @@ FUSED: Tile = {"BLOCK_R": 16, "BLOCK_C": 16, "num_warps": 1, "num_stages": 1}
 WAVELET: Tile = {"BLOCK_R": 32, "BLOCK_C": 16, "num_warps": 4, "num_stages": 2}
 WAVELET_EDGES: Tile = {"BLOCK_R": 4, "BLOCK_C": 128, "num_warps": 4, "num_stages": 2}
 # An expert's last block of rows is partly empty, so these are short and wide.
-EXPERT_ROWS: Tile = {"BLOCK_R": 32, "BLOCK_C": 128, "BLOCK_K": 32, "num_warps": 4, "num_stages": 2}
+EXPERT_ROWS: Tile = {"BLOCK_R": 32, "BLOCK_C": 128, "BLOCK_K": 32, "num_warps": 8, "num_stages": 2}
 EXPERT_WEIGHTS: Tile = {
     "BLOCK_R": 64,
     "BLOCK_C": 64,
@@ -39,9 +39,7 @@ EXPERT_WEIGHTS: Tile = {
     "num_stages": 2,
 }
 
-# The weights' gradient sums so many bases at a time. Eight take 64 registers.
-BASES_IN_A_RUN = 8
-POLYNOMIALS_IN_A_RUN = 4  # Degrees are low.
+BASES_IN_A_RUN = 4  # The weights' gradient sums so many at a time. With eight, registers spill.
 
 _LOGITS_IN_A_TILE = 1024
 _MOST_ROUTED_ROWS = 128

@@ -173,11 +173,17 @@ def _made_on(device, make, /, *args, **kwargs):
         _thread.target = previous
 
 
+def _default_device():
+    """Inside `torch.device(...)`, torch's own function would call a factory again."""
+    modes = [m for m in torch.overrides._get_current_function_mode_stack() if hasattr(m, "device")]
+    return modes[-1].device if modes else HOST
+
+
 def _factory(real, inherits, /, *args, device=None, **kwargs):
     if real.__name__ in ("as_tensor", "asarray") and isinstance(args[0], Tensor):
         return real(args[0].to(device), *args[1:], **kwargs)
     if device is None:
-        device = _device(args[0]) if inherits else torch.get_default_device()
+        device = _device(args[0]) if inherits else _default_device()
     device = _resolved(device)
     return _made_on(device, real, *args, device=device if device.type == "meta" else HOST, **kwargs)
 

@@ -18,7 +18,7 @@ _WARPS_TO_FILL_A_PROCESSOR = 8
 
 _SUM_BYTES = 4  # Gradients and partial results are added up in float32.
 _TILE = 16  # the side of the fused kernels' tiles
-_BASES_IN_A_RUN = 8
+_BASES_IN_A_RUN = 4
 _PASSES = 3  # A step has the forward pass, dx and the weights' gradient.
 
 # These are the shares of the peak rate that each kind of product is taken to reach.
