@@ -25,7 +25,7 @@ SHARED = ["-shared", *(["-undefined", "dynamic_lookup"] if sys.platform == "darw
 SHARED_UNITS = ("runtime", "pool", "costs", "tiling", "images", "tables", "targets")
 ENGINES = ("direct", "stream", "narrow", "dense", "sparse", "window", "wavelet")
 # These are compiled for each instruction set and dtype.
-TARGET_UNITS = ("kernels", "expansions", "winograd", "lookup", "outliers", *ENGINES)
+TARGET_UNITS = ("kernels", "expansions", "winograd", "lookup", "outliers", "rational", *ENGINES)
 CUDA_ARCHS = ("75", "80", "90", "100", "120")
 CXX = shlex.split(os.environ.get("CXX", "c++"))
 

@@ -6,7 +6,7 @@ import pkgutil
 # packages that the install maps under it. Look in the installed copy too.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from kanops import interpret, moved
+from kanops import functional, interpret, moved
 from kanops.backends import FallbackWarning, backend
 from kanops.conversion import accelerate, convert
 from kanops.conversion.replace import replace_linear
@@ -16,7 +16,13 @@ from kanops.nn.convolution import KANConv1d, KANConv2d, KANConv3d
 from kanops.nn.fourier import FourierKANLinear
 from kanops.nn.mixture import MixtureOfKAN, balance_loss
 from kanops.nn.network import KAN
-from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
+from kanops.nn.polynomial import (
+    ChebyKANLinear,
+    JacobiKANLinear,
+    PolynomialKANLinear,
+    TaylorKANLinear,
+)
+from kanops.nn.rational import GroupRational, RationalKANLinear
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
@@ -31,13 +37,16 @@ __all__ = [
     "ChebyKANLinear",
     "FallbackWarning",
     "FourierKANLinear",
+    "GroupRational",
     "JacobiKANLinear",
     "KANConv1d",
     "KANConv2d",
     "KANConv3d",
     "KANLinear",
     "MixtureOfKAN",
+    "PolynomialKANLinear",
     "RBFKANLinear",
+    "RationalKANLinear",
     "TaylorKANLinear",
     "WaveletKANLinear",
     "accelerate",
@@ -47,6 +56,7 @@ __all__ = [
     "export_c",
     "fit",
     "freeze",
+    "functional",
     "interpret",
     "replace_linear",
 ]

@@ -8,7 +8,8 @@ from typing import Any, SupportsIndex
 
 def check_integer(name: str, value: SupportsIndex, least: int = 1, most: float = math.inf) -> int:
     """Returns the value as an `int`."""
-    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
+    # A test against a protocol takes microseconds, so plain integers are spared it.
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, SupportsIndex)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     number = operator.index(value)
     if not least <= number <= most:

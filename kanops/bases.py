@@ -1,9 +1,12 @@
 """One record for each basis. Other code asks the record, and never which basis it has."""
 
+import math
+
 import torch
 from torch import Tensor
 
 WAVELETS = ("mexican_hat", "morlet", "dog", "meyer", "shannon")
+PROFILES = ("gaussian", "sech2", "quartic", "sine")
 MAX_SPLINE_ORDER = 5  # kMaxOrder in csrc/common/layer.h
 
 
@@ -19,7 +22,9 @@ class Basis:
 
     # Each input expands to B features that all its edges share, so the layer is a matrix product.
     has_features = True
-    # The table holds knots for each input, and only a few terms are non-zero at any point.
+    # Each input, of each group, has a part of the table to itself.
+    has_table_per_input = False
+    # That part holds knots, and only a few terms are non-zero at any point.
     has_knots = False
     # A table with more dimensions than this has a leading one for the groups.
     table_dims = 2
@@ -32,7 +37,7 @@ class Basis:
         return True
 
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...] | None:
-        """The table's shape or, with knots, that of one input's row of it. None if it has none."""
+        """The shape of the table, or of one input's own part of it. None if it has none."""
         raise NotImplementedError
 
     def outgrows_float16(self, variant: int, derivative: int) -> bool:
@@ -51,6 +56,10 @@ class Basis:
         """Turns numbers from 0.5 to 1.5, in a table's shape, into a table for a self-check."""
         return random
 
+    def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor] | None:
+        """Returns the same terms as a profile and their (..., B, 2) lines, if they are ridges."""
+        return None
+
     def __repr__(self) -> str:
         return self.name
 
@@ -60,6 +69,7 @@ class SplineBasis(Basis):
 
     name = "spline"
     kind = 0
+    has_table_per_input = True
     has_knots = True
     setup_cost = 150  # The search for the span, and de Boor's triangle.
     term_cost = 10
@@ -123,6 +133,11 @@ class FourierBasis(Basis):
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...]:
         return (terms // 2,)
 
+    def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor]:
+        zeros = torch.zeros_like(table)
+        lines = torch.stack([table, zeros + math.pi / 2, table, zeros], -1)
+        return PROFILES.index("sine"), lines.reshape(*table.shape[:-1], -1, 2)
+
 
 class RBFBasis(Basis):
     """Gaussians. The table is (B, 2): each one's centre and inverse width."""
@@ -132,6 +147,31 @@ class RBFBasis(Basis):
 
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...]:
         return (terms, 2)
+
+    def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor]:
+        centres, slopes = table.unbind(-1)
+        return PROFILES.index("gaussian"), torch.stack([slopes, -centres * slopes], -1)
+
+
+class RidgeBasis(Basis):
+    """Terms profile(slope * x + offset). The variant indexes PROFILES, and the table is (I, B, 2).
+
+    It is the one basis whose table has a gradient on the kernels.
+    """
+
+    name = "ridge"
+    kind = 5
+    has_table_per_input = True
+    table_dims = 3
+
+    def is_valid(self, variant: int, terms: int) -> bool:
+        return 0 <= variant < len(PROFILES)
+
+    def table_shape(self, variant: int, terms: int) -> tuple[int, ...]:
+        return (terms, 2)
+
+    def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor]:
+        return variant, table
 
 
 class WaveletBasis(Basis):
@@ -156,6 +196,7 @@ POLYNOMIAL = PolynomialBasis()
 FOURIER = FourierBasis()
 RBF = RBFBasis()
 WAVELET = WaveletBasis()
+RIDGE = RidgeBasis()
 
 # Indexed by kind.
-BASES = (SPLINE, POLYNOMIAL, FOURIER, RBF, WAVELET)
+BASES = (SPLINE, POLYNOMIAL, FOURIER, RBF, WAVELET, RIDGE)

@@ -17,7 +17,7 @@ class Edges(NamedTuple):
         y[o] = bias[o] + sum_i weight[o, i] psi((x[i] - shift[o, i]) / scale[o, i])    (wavelets)
 
     kanops/bases.py says what `variant` and `table` are for each basis. In a grouped layer the
-    parameters and the knots have one more leading dimension. Other tables may have it too.
+    parameters have one more leading dimension, as has a table for each input. Other tables may.
 
     The methods stand in for slicing and `_replace`, which torch 2.7's compiler cannot trace.
     """
@@ -68,7 +68,7 @@ T = TypeVar("T")
 
 
 class ByParameter(NamedTuple, Generic[T]):
-    """A gradient, or whether it is wanted, for each parameter of `Edges`. Tables are constants."""
+    """A gradient, or whether it is wanted, for each parameter of `Edges`. The table is none."""
 
     weight: T
     scale: T

@@ -91,6 +91,8 @@ MOVED_MODULES = {
     "speed": "cli.doctor_speed",
     "surgery": "conversion.replace",
     "triton_kernels.mothers": "triton_kernels.wavelet_functions",
+    # This is from a later release.
+    "nn.constants": "ops.constants",
 }
 _NEW_PATHS = {f"kanops.{old}": f"kanops.{new}" for old, new in MOVED_MODULES.items()}
 # These packages are gone. Each is an empty one now, through which its modules are found. Its own

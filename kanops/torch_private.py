@@ -99,6 +99,28 @@ def dual_level_active() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
+_innermost_transform = _find("torch._functorch.pyfunctorch.retrieve_current_functorch_interpreter")
+_level_of = _find("torch._C._functorch.maybe_get_level")
+_unwrap = _find("torch._C._functorch.get_unwrapped")
+
+
+def is_differentiated(t: Tensor) -> bool:
+    """Whether autograd, forward mode or any enclosing transform wants a derivative by it."""
+    if t.requires_grad and torch.is_grad_enabled():
+        return True
+    if torch.compiler.is_compiling():
+        return False
+    if not transforms_active():
+        return dual_level_active() and forward_ad.unpack_dual(t).tangent is not None
+    transform = _innermost_transform()
+    if _level_of(t) == transform.level():
+        if transform.key().name == "Jvp" and forward_ad.unpack_dual(t).tangent is not None:
+            return True
+        t = _unwrap(t)
+    with transform.lower():
+        return is_differentiated(t)
+
+
 def constant_to_compiler(function: _Function) -> _Function:
     """This is `assume_constant_result`, without the seconds that importing the compiler takes."""
     vars(function)["_dynamo_marked_constant"] = True

@@ -16,6 +16,12 @@ from .series import derivative, line, product_term, silu_series, sincos, tanh_se
 SPLINE = tl.constexpr(0)
 POLYNOMIAL = tl.constexpr(1)
 FOURIER = tl.constexpr(2)
+RIDGE = tl.constexpr(5)
+
+# These index kanops.bases.PROFILES.
+GAUSSIAN = tl.constexpr(0)
+SECH2 = tl.constexpr(1)
+QUARTIC = tl.constexpr(2)
 
 
 @triton.jit
@@ -109,6 +115,41 @@ def rbf(x: tl.tensor, table: tl.tensor, m: int, BY_X: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
+def profile(u: tl.tensor, SHAPE: tl.constexpr, BY_X: tl.constexpr) -> tl.tuple:
+    if SHAPE == GAUSSIAN:
+        value = tl.exp(-u * u)
+        slope = -2 * (u * value)
+        for n in tl.static_range(1, BY_X + 1):  # Hermite's recurrence
+            value, slope = slope, -2 * (u * slope + n * value)
+    elif SHAPE == SECH2:
+        series = tanh_series(u, BY_X + 3)
+        value, slope = derivative(series, BY_X + 1), derivative(series, BY_X + 2)
+    elif SHAPE == QUARTIC:
+        outside = u * u >= 1
+        height = (tl.where(outside, 0.0, 1 - u * u), tl.where(outside, 0.0, -2 * u))
+        height += (tl.where(outside, 0.0, -1.0),)
+        series = (product_term(height, height, 0),)
+        for n in tl.static_range(1, BY_X + 2):
+            height += (tl.zeros_like(u),)
+            series += (product_term(height, height, n),)
+        value, slope = derivative(series, BY_X), derivative(series, BY_X + 1)
+    else:
+        value, slope = sincos(u)
+        for _ in tl.static_range(BY_X):
+            value, slope = slope, -value
+    return value, slope
+
+
+@triton.jit
+def ridge(x: tl.tensor, term: tl.tensor, SHAPE: tl.constexpr, BY_X: tl.constexpr) -> tl.tuple:
+    rate = read(term)
+    value, slope = profile(rate * x + read(term + 1), SHAPE, BY_X)
+    for _ in tl.static_range(BY_X):
+        value, slope = rate * value, rate * slope
+    return value, rate * slope
+
+
+@triton.jit
 def silu(x: tl.tensor, BY_X: tl.constexpr) -> tl.tuple:
     series = silu_series(x, BY_X + 2)
     return derivative(series, BY_X), derivative(series, BY_X + 1)
@@ -125,7 +166,7 @@ def begin(
     VARIANT: tl.constexpr,
     BY_X: tl.constexpr,
 ) -> tl.tuple:
-    """`group` and `input` broadcast against x. An input past the last borrows its knots."""
+    """`group` and `input` broadcast against x. An input past the last borrows its table."""
     _, inputs, _outputs, bases, _features, table_stride = sizes
     own = table + group * table_stride
     if KIND == SPLINE:
@@ -136,6 +177,8 @@ def begin(
         fixed = tanh_series(x, BY_X + 2) if VARIANT else line(x, 1.0, BY_X + 2)
         zeros = tl.zeros_like(x)
         moving = (line(zeros + 1, 0.0, BY_X + 2), line(zeros, 0.0, BY_X + 2))
+    elif KIND == RIDGE:
+        fixed, moving = (x, own + tl.minimum(input, inputs - 1) * bases * 2), x
     else:
         fixed, moving = x, x
     return own, fixed, moving
@@ -159,6 +202,8 @@ def advance(
         value, slope = derivative(moving[0], BY_X), derivative(moving[0], BY_X + 1)
     elif KIND == FOURIER:
         value, slope = fourier(fixed, table, m, BY_X)
+    elif KIND == RIDGE:
+        value, slope = ridge(fixed[0], fixed[1] + 2 * m, VARIANT, BY_X)
     else:
         value, slope = rbf(fixed, table, m, BY_X)
     return value, slope, moving

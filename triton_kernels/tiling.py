@@ -50,6 +50,7 @@ _MOST_REGISTERS = 255  # This is all that a thread can have on an NVIDIA GPU.
 _VARYING = {"x", "multiplier", "y", "dy", "dx", "table", "bias", "weight", "scale", "shift", "base"}
 _VARYING |= {"logits", "rows", "inputs", "outputs", "bases", "table_stride", "edges", "shares"}
 _VARYING |= {"expert", "experts", "first_slot", "slots"}
+_VARYING |= {"coefficients", "sums", "group_count", "group_width"}
 
 # The interpreter patches triton.language while it runs.
 _one_at_a_time = threading.Lock() if INTERPRETED else nullcontext()
@@ -77,6 +78,11 @@ def row_shares(rows: int, tiles: int) -> int:
     It depends on the shape alone, so the same call always adds in the same order.
     """
     return max(1, min(_PROGRAMS // tiles, rows // _LEAST_ROWS_IN_A_SHARE))
+
+
+def block_shares(blocks: int, tiles: int) -> int:
+    """Does the same for a sum over blocks of elements, of which one is worth a share."""
+    return max(1, min(_PROGRAMS // tiles, blocks))
 
 
 def compiler_options(amd: bool) -> dict[str, int]:

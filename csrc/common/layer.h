@@ -9,10 +9,13 @@ namespace kanops {
 using Index = std::int64_t;
 
 // Each is the `kind` of a record in kanops.bases.
-enum class Kind : Index { spline, polynomial, fourier, rbf, wavelet };
+enum class Kind : Index { spline, polynomial, fourier, rbf, wavelet, ridge };
 
 // These are in the order of kanops.bases.WAVELETS.
 enum class Wavelet : Index { mexican_hat, morlet, dog, meyer, shannon };
+
+// These are in the order of kanops.bases.PROFILES.
+enum class Profile : Index { gaussian, sech2, quartic, sine };
 
 constexpr int kMaxOrder = 5;
 constexpr int kMaxDerivative = 24;  // of a call, plus one for its dx
@@ -28,12 +31,17 @@ struct Edges {
 };
 
 template <class T>
+struct Gradients : Edges<T> {
+  T* table;  // ridges only. It needs dx, and a call with no derivative.
+};
+
+template <class T>
 struct Layer {
   Kind kind;
-  Index variant;  // spline: order; polynomial: not 0 to apply tanh; wavelet: a Wavelet
+  Index variant;  // spline: order; polynomial: not 0 to apply tanh; else a Wavelet or a Profile
   Index rows, groups, inputs, outputs, bases;
   Edges<const T> edges;
-  const T* table;  // knots (groups, inputs, bases + order + 1), or a few constants per basis
+  const T* table;  // kanops.bases gives its shape for each kind
   const T* x;      // (rows, groups, inputs)
   T* y;            // (rows, groups, outputs): the result going forward, its gradient going back
 
@@ -46,7 +54,7 @@ struct Layer {
   T* kept;         // (rows, top_k, outputs): ungated results, for the gradient of the gates
 
   T* dx;
-  Edges<T> grads;
+  Gradients<T> grads;
 
   Index table_stride;  // from one group's table to the next; 0 if they share one
 
@@ -63,7 +71,7 @@ struct Layer {
   X(kind) X(variant) X(rows) X(groups) X(inputs) X(outputs) X(bases)                    \
   X(weight) X(scale) X(shift) X(base) X(bias) X(table) X(x) X(y)                        \
   X(dx) X(weight_grad) X(scale_grad) X(shift_grad) X(base_grad) X(bias_grad)            \
-  X(table_stride) X(by_x) X(by_scale) X(multiplier)                                     \
+  X(table_grad) X(table_stride) X(by_x) X(by_scale) X(multiplier)                       \
   X(pairs) X(bounds) X(top_k) X(gates) X(kept)
 // clang-format on
 
@@ -94,8 +102,9 @@ Layer<T> layer_from(const PackedCall& packed) {
   layer.x = real(x);
   layer.y = real(y);
   layer.dx = real(dx);
-  layer.grads = {real(weight_grad), real(scale_grad), real(shift_grad), real(base_grad),
-                 real(bias_grad)};
+  layer.grads = {
+      {real(weight_grad), real(scale_grad), real(shift_grad), real(base_grad), real(bias_grad)},
+      real(table_grad)};
   layer.by_x = packed[by_x];
   layer.by_scale = packed[by_scale];
   layer.multiplier = real(multiplier);

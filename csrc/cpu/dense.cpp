@@ -81,7 +81,7 @@ class DenseRows {
     features_ = inputs_ * (kept_ + bool(task_.call.edges.base));
     given_.load(block, inputs);
     if (!want_values_) return;
-    const Expansion expansion = expansion_of(task_.call.kind);
+    const Expansion expansion = expansion_of(task_.call);
     for (Index i = 0; i < inputs_; ++i) {
       const Panels phi = phi_.from(i * kept_);
       expansion.expand(given_.column(task_, inputs, i, {0, block.vectors}, phi, skipped_));
@@ -127,7 +127,7 @@ class DenseRows {
   }
 
   void store_dx(const RowBlock& block, Range inputs) const {
-    const Expansion expansion = expansion_of(task_.call.kind);
+    const Expansion expansion = expansion_of(task_.call);
     const Strip* dphi = dphi_;
     for (Index first = 0; first < block.vectors; first += kStripVectors, dphi += features_) {
       const Index vectors = least(kStripVectors, block.vectors - first);

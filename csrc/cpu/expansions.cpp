@@ -129,6 +129,72 @@ struct RbfBasis {
   }
 };
 
+// The derivative of that order of a profile.
+template <Profile Shape, class Order>
+KANOPS_INLINE Vec profile_derivative(Vec u, Order order) {
+  if constexpr (Shape == Profile::gaussian) {
+    Vec value = decay(u * u, 1);
+    Vec earlier{};
+    for (int n = 0; n < order; ++n)  // Hermite's recurrence
+      earlier = std::exchange(value, -2 * (u * value + Real(n) * earlier));
+    return value;
+  } else if constexpr (Shape == Profile::sech2) {
+    const Vec small = decay(absolute(u), 2);
+    const Vec share = reciprocal(1 + small);
+    const Vec magnitude = (1 - small) * share;
+    Vec of_tanh[room_for<Order> + 1];
+    riccati_derivatives(u < 0 ? -magnitude : magnitude, 4 * small * share * share, 0, order + 1,
+                        of_tanh);
+    return of_tanh[order + 1];
+  } else if constexpr (Shape == Profile::quartic) {
+    const Vec height = at_least(1 - u * u, 0);
+    if (order == 0) return height * height;
+    if (order == 1) return -4 * (u * height);
+    if (order == 2) return keep(height != 0, 12 * u * u - 4);
+    if (order == 3) return keep(height != 0, 24 * u);
+    return keep(height != 0, splat(order == 4 ? 24 : 0));
+  } else {
+    return turned_sine(sincos(u), order);
+  }
+}
+
+// table: (groups, inputs, bases, 2) slope and offset of profile(slope * x + offset).
+template <Profile Shape>
+struct RidgeBasis {
+  template <class Order, class Visit>
+  static KANOPS_INLINE void each(const Column& c, Index v, Order order, Visit visit) {
+    const Vec x = c.x.at(0, v);
+    const Real* t = c.task.call.table + c.task.ridge(c.input);
+    for (Index m = 0, count = c.task.call.bases; m < count; ++m, t += 2)
+      visit(m, power(t[0], order) * profile_derivative<Shape>(x * t[0] + t[1], order));
+  }
+
+  static void expand(const Column& c) { FromDerivatives<RidgeBasis>::expand(c); }
+
+  // The table's gradient is made of the same products as dx, summed over the rows.
+  static void contract(const Column& c, Panels dphi, Panels dx) {
+    if (!c.task.grads.table) return FromDerivatives<RidgeBasis>::contract(c, dphi, dx);
+    const Real* t = c.task.call.table + c.task.ridge(c.input);
+    Real* gradient = c.task.grads.table + c.task.ridge(c.input);
+    for (Index v = 0; v < c.vectors; ++v) dx.at(0, v) = Vec{};
+    for (Index m = 0; m < c.task.call.bases; ++m, t += 2, gradient += 2) {
+      const Real slope = t[0];
+      const Real offset = t[1];
+      Vec by_slope{}, by_offset{};
+      for (Index v = 0; v < c.vectors; ++v) {
+        const Vec x = c.x.at(0, v);
+        constexpr std::integral_constant<int, 1> first;
+        const Vec du = dphi.at(m, v) * profile_derivative<Shape>(x * slope + offset, first);
+        dx.at(0, v) += du * slope;
+        by_slope += du * x;
+        by_offset += du;
+      }
+      gradient[0] += sum(by_slope);
+      gradient[1] += sum(by_offset);
+    }
+  }
+};
+
 // All the B-splines, zeros included: on a narrow layer that beats indexing the weights by span.
 struct SplineBasis {
   static void expand(const Column& c) {
@@ -164,10 +230,17 @@ struct SplineBasis {
 template <class Basis>
 constexpr Expansion kExpansion{Basis::expand, Basis::contract};
 
+// These are in the order of Profile.
+constexpr Expansion kRidges[] = {
+    kExpansion<RidgeBasis<Profile::gaussian>>, kExpansion<RidgeBasis<Profile::sech2>>,
+    kExpansion<RidgeBasis<Profile::quartic>>, kExpansion<RidgeBasis<Profile::sine>>};
+
 }  // namespace
 
-Expansion expansion_of(Kind kind) {
-  switch (kind) {
+Expansion expansion_of(const Call& call) {
+  switch (call.kind) {
+    case Kind::ridge:
+      return kRidges[call.variant];
     case Kind::spline:
       return kExpansion<SplineBasis>;
     case Kind::fourier:

@@ -30,7 +30,7 @@ struct Expansion {
   void (*contract)(const Column&, Panels dphi, Panels dx);
 };
 
-Expansion expansion_of(Kind kind);
+Expansion expansion_of(const Call& call);
 
 // A chunk of inputs for a block of rows, with the rows in the lanes.
 struct Inputs {

@@ -113,6 +113,13 @@ PYBIND11_MODULE(_C, module) {
 
   module.def("look_up", look_up);
 
+  module.def("rational",
+             [](std::size_t target, bool is_double, int threads, const py::tuple& given) {
+               const auto packed = unpack_tuple<PackedRational>(given);
+               const py::gil_scoped_release released;
+               run_rational(usable_targets().at(target), is_double, packed, threads);
+             });
+
   // For scripts/fit_cpu_costs.py: the fields of Work, in float32.
   module.def("count_work", [](int engine, Index kind, Index variant, Index rows, Index inputs,
                               Index outputs, Index bases, Index lanes, Index registers) {

@@ -41,7 +41,7 @@ struct Features {
         activated(Panels::take(scratch, task.tiling.row_block, task.tiling.input_chunk)) {}
 
   void fill(const Task& task, const Inputs& chunk, Range inputs, Index vectors) const {
-    const Expansion expansion = expansion_of(task.call.kind);
+    const Expansion expansion = expansion_of(task.call);
     for (Index i = 0; i < inputs.count; ++i)
       expansion.expand(chunk.column(task, inputs, i, {0, vectors}, phi.from(i * task.call.bases)));
     if (task.call.edges.base) chunk.activate(task, inputs.count, vectors, activated);
@@ -85,7 +85,7 @@ void narrow_backward(const Task& task) {
   const Tiling& tiling = task.tiling;
   const Range inputs = task.inputs;
   const Index features = inputs.count * call.bases;
-  const Expansion expansion = expansion_of(call.kind);
+  const Expansion expansion = expansion_of(call);
   Scratch scratch;
   const Inputs given(task, scratch, tiling.input_chunk);
   const Panels dx = Panels::take(scratch, tiling.row_block, tiling.input_chunk);

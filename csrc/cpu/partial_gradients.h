@@ -15,9 +15,9 @@ class PartialGradients {
     });
   }
 
-  Edges<Real> of_part(Index part) const {
+  Gradients<Real> of_part(Index part) const {
     if (part == 0) return call_.grads;
-    Edges<Real> grads{};
+    Gradients<Real> grads{};
     each_gradient(
         [&](auto field, Index size) { grads.*field = copies_.*field + (part - 1) * size; });
     return grads;
@@ -40,12 +40,14 @@ class PartialGradients {
     each_edge_gradient(
         call_, [&](auto field, Index size) { visit(field, outputs * call_.inputs * size); });
     if (call_.grads.bias) visit(&Edges<Real>::bias, outputs);
+    if (call_.grads.table)
+      visit(&Gradients<Real>::table, 2 * call_.groups * call_.inputs * call_.bases);
   }
 
   const Call& call_;
   const Index parts_;
   Scratch scratch_;
-  Edges<Real> copies_{};
+  Gradients<Real> copies_{};
 };
 
 }  // namespace kanops::KANOPS_TARGET

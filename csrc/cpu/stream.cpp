@@ -175,7 +175,7 @@ void stream_forward(const Task& task) {
   const RowBlock block(call, task.group, task.rows);
   const Index rows = block.count;
   const Index stride = task.outputs.count + kOutputs + kLanes;
-  const Expansion expansion = expansion_of(call.kind);
+  const Expansion expansion = expansion_of(call);
   Scratch scratch;
   const Inputs given(task, scratch, kLanes);
   const Panels phi = Panels::take(scratch, rows, kLanes * bases);

@@ -16,9 +16,10 @@ namespace kanops {
   void winograd_backward(const Layer<T>&, const Images&, int);                         \
   bool look_up(const Tables<T>&, int);                                                 \
   void add_outliers(const Tables<T>&, const Layer<T>&, const T*, int);                 \
+  void rational(const Rational<T>&, int);                                              \
   double burn_fmas(Index, int);                                                        \
   const Kernels<T> kernels{forward, backward,     winograd_forward, winograd_backward, \
-                           look_up, add_outliers, burn_fmas};                          \
+                           look_up, add_outliers, rational,         burn_fmas};        \
   }
 
 KANOPS_DECLARE(baseline_float, float)
@@ -91,6 +92,11 @@ void run_winograd(const Target& target, bool is_double, bool backward, const Pac
   };
   if (is_double) return run_pass(target.f64, layer_from<double>(packed));
   run_pass(target.f32, layer_from<float>(packed));
+}
+
+void run_rational(const Target& target, bool is_double, const PackedRational& packed, int threads) {
+  if (is_double) return target.f64.rational(rational_from<double>(packed), threads);
+  target.f32.rational(rational_from<float>(packed), threads);
 }
 
 void check_row_list(const Index* pairs, const Index* bounds, Index total) {

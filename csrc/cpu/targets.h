@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "images.h"
+#include "rational.h"
 #include "tables.h"
 #include "tiling.h"
 
@@ -18,6 +19,7 @@ struct Kernels {
   // It returns whether an input lay outside the tables. The next adds what those left out.
   bool (*look_up)(const Tables<T>&, int threads);
   void (*add_outliers)(const Tables<T>&, const Layer<T>&, const T* offsets, int threads);
+  void (*rational)(const Rational<T>&, int threads);
   double (*burn_fmas)(Index rounds, int threads);
 };
 
@@ -37,6 +39,8 @@ Engine run_layer(const Target& target, bool is_double, bool backward, const Pack
 // The call's x, y and dx are images, and its rows count for nothing. Backward adds to dx.
 void run_winograd(const Target& target, bool is_double, bool backward, const PackedCall& packed,
                   const Images& images, int threads);
+
+void run_rational(const Target& target, bool is_double, const PackedRational& packed, int threads);
 
 // Throws unless pairs[bounds[0]:bounds[1]] are all below `total`.
 void check_row_list(const Index* pairs, const Index* bounds, Index total);

@@ -11,7 +11,7 @@ namespace {
 
 constexpr Tiling kNoTiling{};  // A Task has one, which neither expansions nor scales read.
 
-Task task_for(const Call& call, Index group, Range inputs, Edges<Real> grads) {
+Task task_for(const Call& call, Index group, Range inputs, Gradients<Real> grads) {
   return {call, kNoTiling, group, {}, inputs, {0, call.outputs}, grads};
 }
 

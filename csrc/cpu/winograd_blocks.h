@@ -92,7 +92,7 @@ class FeatureBlock {
         shape_(shape),
         layout_(shape.groups * shape.channels, shape.images.height, shape.images.width,
                 shape.images.x_channels_last),
-        expansion_(expansion_of(task.call.kind)),
+        expansion_(expansion_of(task.call)),
         skipped_(has_constant_basis(task)),
         most_pixels_(ceil_div(Canvas(shape, largest, true).pixels(), kPanel) * kPanel),
         x_(scratch.take<Real>(most_channels * most_pixels_)),

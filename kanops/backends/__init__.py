@@ -9,12 +9,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kanops.arguments import check_choice
-from kanops.backends.interface import Backend, UnavailableError
+from kanops.backends.interface import Backend, RationalBackend, UnavailableError
 from kanops.backends.loading import FallbackWarning, announce, load, load_or_announce
 from kanops.edges import Edges, Experts
 from kanops.precision import HALF_DTYPES
@@ -133,6 +134,18 @@ def _load_forced(name: str, x: Tensor, edges: Edges | None) -> Backend:
     chosen = load(name)
     if reason := chosen.refusal(x, edges):
         raise UnavailableError(f"the {name} back end was asked for, but {reason}")
+    return chosen
+
+
+def choose_rational(x: Tensor) -> RationalBackend | None:
+    """Returns the back end of a rational activation. None is the reference."""
+    chosen: Any
+    if forced_name() in ("gemm", "triton", "cuda") and not x.is_meta:
+        chosen = load("triton")
+        if reason := chosen.values_refusal(x):
+            raise UnavailableError(f"the triton back end was asked for, but {reason}")
+    else:
+        chosen = choose(x, None)
     return chosen
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from kanops.bases import Basis
 from kanops.edges import MAX_DERIVATIVE, Derivative, Edges, Routing, Sizes
 from kanops.precision import FLOAT_DTYPES, HALF_DTYPES, autocast_dtype
+from kanops.reference.rational import DENOMINATOR_TERMS, NUMERATOR_TERMS
 
 Shape = tuple[int, ...]
 
@@ -60,27 +61,50 @@ class _ExpectedShapes(NamedTuple):
     output: Shape
 
 
+def _list_shapes(basis: Basis, variant: int, weight: Shape) -> tuple[Shape | None, ...]:
+    """Returns the shapes that the tensors in Edges must have, given the weight's."""
+    edge_shape = weight[:-1] if basis.has_features else weight
+    if len(edge_shape) not in (2, 3) or 0 in weight:
+        last = ", terms" if basis.has_features else ""
+        raise ValueError(
+            f"the weight of a layer cannot have shape {weight}; "
+            f"expected ([groups,] out_features, in_features{last}), none of them 0"
+        )
+    terms = weight[-1] if basis.has_features else 1
+    if not basis.is_valid(variant, terms):
+        raise ValueError(f"there is no {basis.name} basis of variant {variant} with {terms} terms")
+    table = basis.table_shape(variant, terms)
+    if table is not None and basis.has_table_per_input:
+        table = (*edge_shape[:-2], edge_shape[-1], *table)
+    return (weight, edge_shape, edge_shape, edge_shape, edge_shape[:-1], table)
+
+
 @lru_cache(maxsize=1024)
 def _expected_shapes(
     basis: Basis, variant: int, weight: torch.Size, x: torch.Size
 ) -> _ExpectedShapes:
-    edge_shape = tuple(weight[:-1] if basis.has_features else weight)
-    if len(edge_shape) not in (2, 3) or not weight.numel():
-        raise ValueError(f"the weight of a layer cannot have shape {tuple(weight)}")
+    tensors = _list_shapes(basis, variant, tuple(weight))
+    edge_shape = weight[:-1] if basis.has_features else weight
     groups, outputs, inputs = edge_shape if len(edge_shape) == 3 else (1, *edge_shape)
-    terms = weight.numel() // (groups * outputs * inputs)
-    if not basis.is_valid(variant, terms):
-        raise ValueError(f"there is no {basis.name} basis of variant {variant} with {terms} terms")
-
     width = (*edge_shape[:-2], inputs)
-    table = basis.table_shape(variant, terms)
-    if table is not None and basis.has_knots:
-        table = (*width, *table)
     sizes = None
     if x[-len(width) :] == width:
+        terms = weight.numel() // edge_shape.numel()
         sizes = Sizes(x.numel() // (groups * inputs), groups, inputs, outputs, terms)
-    tensors = (weight, edge_shape, edge_shape, edge_shape, edge_shape[:-1], table)
     return _ExpectedShapes(tensors, width, sizes, output=(*x[:-1], outputs))
+
+
+def check_shapes(edges: Edges) -> None:
+    """Checks the tensors against each other, for calls that no kernel's checks will see."""
+    *shapes, table_shape = _list_shapes(edges.basis, edges.variant, tuple(edges.weight.shape))
+    table = edges.table
+    if table is not None and table_shape is not None and not edges.basis.has_table_per_input:
+        has_table_per_group = table.dim() > len(table_shape)
+        if has_table_per_group:
+            table_shape = (*edges.shape()[:-2], *table_shape)
+    for name, t, shape in zip(_TENSOR_LABELS, edges.tensors(), (*shapes, table_shape), strict=True):
+        if t is not None and t.shape != shape:
+            raise ValueError(f"the layer's {name} has shape {tuple(t.shape)}, expected {shape}")
 
 
 def check_layer(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, Shape]:
@@ -112,16 +136,10 @@ def check_layer(x: Tensor, edges: Edges) -> tuple[Sizes, Edges, Shape]:
 
 def _check_each_tensor(x: Tensor, edges: Edges, expected: _ExpectedShapes) -> Edges:
     check_input(x, edges.weight, expected.width)
-    *shapes, table_shape = expected.tensors
-    if edges.table is not None and table_shape is not None and not edges.basis.has_knots:
-        has_table_per_group = edges.table.dim() > len(table_shape)
-        if has_table_per_group:
-            table_shape = (*expected.width[:-1], *table_shape)
+    check_shapes(edges)
     tensors = [
-        None if t is None else _check_tensor(label, t, shape, x.dtype, x.device)
-        for label, t, shape in zip(
-            _TENSOR_LABELS, edges.tensors(), (*shapes, table_shape), strict=True
-        )
+        None if t is None else _check_tensor(label, t, t.shape, x.dtype, x.device)
+        for label, t in zip(_TENSOR_LABELS, edges.tensors(), strict=True)
     ]
     return Edges(edges.basis, edges.variant, *tensors)  # type: ignore[arg-type]
 
@@ -138,6 +156,29 @@ def _check_tensor(
     if t.device != device:
         raise ValueError(f"the layer's {name} is on {t.device}, expected {device}")
     return t.contiguous()
+
+
+def check_rational(x: Tensor, numerator: Tensor, denominator: Tensor) -> None:
+    check_input(x, numerator, ())
+    check_input(x, denominator, ())
+    result_dtype(x, numerator)
+    result_dtype(x, denominator)
+    if denominator.dim() != 2 or denominator.shape[1] != DENOMINATOR_TERMS or not len(denominator):
+        raise ValueError(
+            f"the denominator must have shape (groups, {DENOMINATOR_TERMS}); "
+            f"got {tuple(denominator.shape)}"
+        )
+    groups = len(denominator)
+    if numerator.shape not in ((1, NUMERATOR_TERMS), (groups, NUMERATOR_TERMS)):
+        raise ValueError(
+            f"the numerator must have shape (1, {NUMERATOR_TERMS}) or "
+            f"({groups}, {NUMERATOR_TERMS}); got {tuple(numerator.shape)}"
+        )
+    if x.dim() == 0 or x.shape[-1] % groups or x.shape[-1] == 0:
+        raise ValueError(
+            f"the input must have shape (..., channels), where the {groups} groups divide the "
+            f"channels; got {tuple(x.shape)}"
+        )
 
 
 def check_derivative(x: Tensor, edges: Edges, derivative: Derivative) -> Derivative:

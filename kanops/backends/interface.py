@@ -53,6 +53,14 @@ class Call(NamedTuple):
         return 0 if self.derivative is None else self.derivative.by_x
 
 
+class RationalCall(NamedTuple):
+    """What both passes over a group-rational activation take."""
+
+    x: Tensor  # (rows, channels)
+    coefficients: Tensor  # (groups, 10), in the dtype that x is summed in
+    is_signed: bool
+
+
 class UnavailableError(RuntimeError):
     """A back end cannot run here, or cannot run this call."""
 
@@ -80,3 +88,13 @@ class Backend(Protocol):
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
         """Fills the three index tensors of a Routing."""
+
+
+class RationalBackend(Protocol):
+    name: str
+
+    def forward_rational(self, call: RationalCall, y: Tensor) -> None:
+        """Fills y."""
+
+    def backward_rational(self, call: RationalCall, dy: Tensor, dx: Tensor, grad: Tensor) -> None:
+        """Fills dx, which may be dy itself, and the coefficients' gradient."""

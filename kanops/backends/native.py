@@ -41,6 +41,7 @@ class PackedCall(NamedTuple):
     shift_grad: int = 0
     base_grad: int = 0
     bias_grad: int = 0
+    table_grad: int = 0
     table_stride: int = 0
     by_x: int = 0
     by_scale: int = 0

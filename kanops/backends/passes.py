@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from kanops.backends.checks import check_derivative, check_gradient, check_layer, check_routing
+from kanops.backends.cpu.backend import CpuBackend
 from kanops.backends.interface import Backend, Call, Gradients
+from kanops.bases import RIDGE
 from kanops.edges import ByOperand, ByParameter, Derivative, Edges, Experts, Routing, RowList
 from kanops.precision import FULL_DTYPES, HALF_DTYPES, accumulation_dtype
 from kanops.reference import route as reference_route
@@ -61,6 +63,21 @@ def layer_backward(
     if call.sizes.rows and (dx_wanted or any(wanted)):
         backend.backward(call, dy, dx, grads)
     return dx, _drop_unwanted(grads, wanted)
+
+
+def ridge_backward(
+    backend: CpuBackend, x: Tensor, edges: Edges, dy: Tensor, wanted: ByParameter[bool]
+) -> tuple[Tensor, Gradients, Tensor]:
+    """Returns dx, the parameters' gradients and that of the table."""
+    assert edges.basis is RIDGE and edges.table is not None
+    call = build_call(x, edges, dy.dtype)
+    dy = check_gradient(dy, x, call.y_shape)
+    dx = torch.empty_like(call.x)
+    grads = _allocate_for_call(call, wanted)
+    table_grad = x.new_zeros(edges.table.shape)
+    if call.sizes.rows:
+        backend.backward_with_table(call, dy, dx, grads, table_grad)
+    return dx, _drop_unwanted(grads, wanted), table_grad
 
 
 def _allocate_for_call(call: Call, wanted: ByParameter[bool]) -> Gradients:

@@ -8,12 +8,13 @@ import operator
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kanops.backends.eager.backend import PlainBackend
-from kanops.backends.interface import Backend, Call, Gradients
+from kanops.backends.interface import Backend, Call, Gradients, RationalCall
 from kanops.backends.passes import select_experts
 from kanops.edges import ByParameter, Edges, Routing, RowList, Sizes
 from kanops.precision import accumulation_dtype, matmul_precision
@@ -76,14 +77,43 @@ def find_layer_fault(backend: Backend, real: Call, wanted: Wanted) -> str | None
         call, dy = _example_call(real, generator)
         by_formula = PlainBackend(live_splines=False)
         expected = _run_pass(by_formula, _to_float64(call), dy.cpu().double(), wanted)
-        for name, actual in _run_pass(backend, call, dy, wanted).items():
-            size = max(float(expected[name].abs().max()), _LEAST_SIZE)
-            error = float((actual.cpu().double() - expected[name]).abs().max()) / size
-            if not error <= tolerance:
-                return f"{name} is off by {error:.2g} of its size"
-        return None
+        return _find_difference(_run_pass(backend, call, dy, wanted), expected, tolerance)
 
     return _run_isolated(check)
+
+
+def find_rational_fault(backend: Any, real: RationalCall) -> str | None:
+    """Does the same for both passes over a rational activation."""
+    tolerance = _TOLERANCE if real.x.dtype is torch.float32 else _COARSE_TOLERANCE
+
+    def run(backend: Any, x: Tensor, coefficients: Tensor, dy: Tensor) -> dict[str, Tensor]:
+        call = RationalCall(x, coefficients, real.is_signed)
+        y, dx, grad = torch.zeros_like(x), torch.zeros_like(x), torch.zeros_like(coefficients)
+        backend.forward_rational(call, y)
+        backend.backward_rational(call, dy, dx, grad)
+        return {"the output": y, "the gradient of x": dx, "the coefficients' gradient": grad}
+
+    def check(generator: torch.Generator) -> str | None:
+        x, dy = torch.randn(2, _ROWS, _INPUTS, generator=generator).to(real.x)
+        # Coefficients that are all near 1 keep a signed denominator away from zero.
+        shape = (2, real.coefficients.shape[1])
+        coefficients = (1 + torch.rand(shape, generator=generator) / 4).to(real.coefficients)
+        example = (x, coefficients, dy)
+        expected = run(PlainBackend(), *(t.cpu().double() for t in example))
+        return _find_difference(run(backend, *example), expected, tolerance)
+
+    return _run_isolated(check)
+
+
+def _find_difference(
+    actual: dict[str, Tensor], expected: dict[str, Tensor], tolerance: float
+) -> str | None:
+    for name, result in actual.items():
+        size = max(float(expected[name].abs().max()), _LEAST_SIZE)
+        error = float((result.cpu().double() - expected[name]).abs().max()) / size
+        if not error <= tolerance:
+            return f"{name} is off by {error:.2g} of its size"
+    return None
 
 
 def _run_isolated(check: Callable[[torch.Generator], str | None]) -> str | None:
@@ -112,7 +142,7 @@ def _example_edges(real: Edges, sizes: Sizes, generator: torch.Generator) -> Edg
     if real.table is not None:
         table_shape = basis.table_shape(variant, sizes.bases)
         assert table_shape is not None
-        if basis.has_knots:
+        if basis.has_table_per_input:
             table_shape = (sizes.inputs, *table_shape)
         table = basis.example_table(around_one((*groups, *table_shape))).to(real.table).contiguous()
     shift = around_zero(real.shift, edge_shape)

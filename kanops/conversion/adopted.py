@@ -14,14 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from kanops.conversion.readers import Reader, TwiceSquashedCheby
-from kanops.edges import Edges
 from kanops.nn.base import EdgeLayer
-from kanops.nn.constants import constant
 from kanops.nn.fourier import FourierKANLinear
 from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear, hamming_window
+from kanops.ops.constants import constant
 from kanops.torch_private import is_registered, set_buffer
 
 # These only say how a layer started.
@@ -126,9 +125,9 @@ def adopt(host: Any, read: Reader | None, kind: type[Adopted]) -> nn.Module:
 class _RowBias(Adopted):
     """The host's bias may be (1, outputs)."""
 
-    def _all_edges(self) -> Edges:
-        edges = super()._all_edges()  # type: ignore[misc]
-        return edges if edges.bias is None else edges.replace(bias=edges.bias.flatten())
+    def _arguments(self) -> tuple[Any, ...]:
+        *others, bias = super()._arguments()  # type: ignore[misc]
+        return *others, None if bias is None else bias.flatten()
 
 
 def _axes(name: str, axes: str) -> dict[str, str]:

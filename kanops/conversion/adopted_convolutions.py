@@ -12,8 +12,9 @@ from kanops.bases import POLYNOMIAL, RBF, SPLINE, Basis
 from kanops.conversion import readers
 from kanops.conversion.adopted import Adopted, Spline, radial_table
 from kanops.edges import Edges
-from kanops.nn.convolution import CONVOLUTIONS, KANConv2d, padding_amounts
+from kanops.nn.convolution import CONVOLUTIONS, KANConv2d
 from kanops.ops.convolution import convolve
+from kanops.ops.windows import padding_amounts
 from kanops.reference.layer import edge_values
 from kanops.reference.polynomial import chebyshev_recurrence
 

@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from kanops.ops.modes import is_tensor_subclass
 from kanops.precision import autocast_dtype
-from kanops.torch_private import dual_level_active, get_child, get_tensors, is_wrapped
+from kanops.torch_private import (
+    dual_level_active,
+    get_child,
+    get_tensors,
+    is_differentiated,
+    is_wrapped,
+)
 
 # Our own methods change these, along with the tensors that they describe.
 _SIZES = {"in_features", "out_features", "grid_size"}
@@ -131,16 +136,10 @@ def _find_unfit_weight(module: nn.Module, part: Part, x: Tensor | None) -> str |
 
 def _find_trained_constant(module: nn.Module, part: Part) -> str | None:
     for name, tensor in zip(part.constants, get_tensors(module, part.constants), strict=True):
-        if _is_differentiated(tensor):
+        if is_differentiated(tensor):
             return f"its {_label(part, name)} needs a gradient, and is a constant to the kernels"
     return None
 
 
 def _is_cast_for_us(x: Tensor) -> bool:
     return x.is_floating_point() and autocast_dtype(x) is not None
-
-
-def _is_differentiated(tensor: Tensor) -> bool:
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return True
-    return dual_level_active() and forward_ad.unpack_dual(tensor).tangent is not None

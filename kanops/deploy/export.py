@@ -22,7 +22,7 @@ def export_c(model: nn.Module, path: str | os.PathLike[str], name: str = "net") 
 
     Args:
         model: A `KAN`, any linear layer of kanops, or an `nn.Sequential` of those with `nn.Linear`,
-            norms and activations.
+            `GroupRational`, norms and activations.
         path: The file to write, which ends in ".c". The header goes beside it, with ".h".
         name: The function's name, which also starts every other name in the two files.
 

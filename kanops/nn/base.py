@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from kanops.arguments import check_integer
 from kanops.edges import Edges
+from kanops.functional import DESCRIPTIONS
 from kanops.nn import distributed, frozen, loaders
 from kanops.nn.initialization import Initializable
 from kanops.nn.stale_optimizers import replace_tensor
@@ -32,6 +33,9 @@ class EdgeLayer(Initializable):
 
     With `groups=G` it is G independent layers, from (..., G, in) to (..., G, out).
     """
+
+    # Its function in `kanops.functional`. A layer that has none gives its own `_all_edges`.
+    FUNCTION: ClassVar[Callable[..., Tensor] | None] = None
 
     # This says what each tensor's dimensions after the groups index: "o" outputs and "i" inputs.
     # "...o" means that the outputs are its last dimension.
@@ -79,8 +83,13 @@ class EdgeLayer(Initializable):
     ) -> nn.Parameter:
         return nn.Parameter(torch.empty(*self.edge_shape, *bases, device=device, dtype=dtype))
 
-    def _all_edges(self) -> Edges:
+    def _arguments(self) -> tuple[Any, ...]:
+        """Returns what FUNCTION takes after x. They know nothing of pruning."""
         raise NotImplementedError
+
+    def _all_edges(self) -> Edges:
+        assert self.FUNCTION is not None
+        return DESCRIPTIONS[self.FUNCTION](*self._arguments())
 
     def _edges(self) -> Edges:
         """Returns the edges as the kernels take them, with the pruned ones at zero."""
@@ -102,9 +111,12 @@ class EdgeLayer(Initializable):
 
     def _run_kernel(self, x: Tensor) -> Tensor:
         tables = find_child(self, frozen.CHILD)
-        if tables is None:
+        if tables is not None:
+            return tables.run(self, x)
+        function = self.FUNCTION
+        if function is None or get_buffer(self, "edge_mask") is not None:
             return layer(x, self._kernel_edges())
-        return tables.run(self, x)
+        return function(x, *self._arguments())
 
     def _has_tables(self) -> bool:
         """Whether it was frozen into tables, which serve only when it is called as a module."""

@@ -1,41 +1,24 @@
 """KAN convolutions."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from kanops import functional
 from kanops.arguments import check_choice, check_integer
-from kanops.backends.checks import check_input, result_dtype
-from kanops.backends.convolution import Window, is_channels_last
+from kanops.backends.checks import check_input
 from kanops.nn.base import Device
 from kanops.nn.registry import KAN_LAYERS, fusable_edges
 from kanops.nn.spline import KANLinear
-from kanops.ops.convolution import convolve
-from kanops.reference.convolution import patches
+from kanops.ops import windows
+from kanops.ops.modes import trains_table
+from kanops.ops.windows import Size
 from kanops.torch_private import is_wrapped
 
-Size = int | Sequence[int]
-CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
-_PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
+CONVOLUTIONS = {1: nn.functional.conv1d, 2: nn.functional.conv2d, 3: nn.functional.conv3d}
 _GRID_SAMPLES = 8192  # So many quantiles of each channel stand for all its pixels.
-
-
-def padding_amounts(padding: Sequence[int] | str, window: Window) -> list[int]:
-    """Turns a convolution's `padding` into the argument of `functional.pad`."""
-    if padding == "same":
-        totals = window.spans()
-    elif isinstance(padding, str):
-        totals = [0] * len(window.size)
-    else:
-        totals = [2 * amount for amount in padding]
-    amounts = []
-    for total in reversed(totals):
-        amounts += [total // 2, total - total // 2]
-    return amounts
 
 
 class KANConv(nn.Module):
@@ -68,11 +51,11 @@ class KANConv(nn.Module):
             raise ValueError(
                 f"groups={groups} must divide {in_channels} and {out_channels} channels"
             )
-        self.kernel_size = self._per_dimension("kernel_size", kernel_size, least=1)
-        self.stride = self._per_dimension("stride", stride, least=1)
-        self.dilation = self._per_dimension("dilation", dilation, least=1)
-        self.padding = self._check_padding(padding)
-        check_choice("padding_mode", padding_mode, _PADDING_MODES)
+        self.kernel_size = windows.per_dimension("kernel_size", kernel_size, self.DIMENSIONS, 1)
+        self.stride = windows.per_dimension("stride", stride, self.DIMENSIONS, 1)
+        self.dilation = windows.per_dimension("dilation", dilation, self.DIMENSIONS, 1)
+        self.padding = windows.check_padding(padding, self.stride)
+        check_choice("padding_mode", padding_mode, windows.PADDING_MODES)
         check_choice("basis", basis, tuple(KAN_LAYERS))
         self.padding_mode = padding_mode
         self.layer: Any = KAN_LAYERS[basis](
@@ -85,26 +68,7 @@ class KANConv(nn.Module):
             **options,
         )
 
-    def _per_dimension(self, name: str, value: Size, least: int) -> tuple[int, ...]:
-        values = value if isinstance(value, Sequence) else [value] * self.DIMENSIONS
-        if len(values) != self.DIMENSIONS:
-            raise ValueError(f"{name} must be one number or {self.DIMENSIONS}, got {value}")
-        return tuple(check_integer(name, v, least) for v in values)
-
-    def _check_padding(self, padding: Size | str) -> tuple[int, ...] | str:
-        if not isinstance(padding, str):
-            return self._per_dimension("padding", padding, least=0)
-        if padding == "valid" or (padding == "same" and max(self.stride) == 1):
-            return padding
-        raise ValueError(
-            f'padding must be numbers, "valid", or "same" with no stride; got {padding!r}'
-        )
-
-    def _window(self) -> Window:
-        return Window(list(self.kernel_size), list(self.stride), list(self.dilation))
-
-    def _pad(self, x: Tensor, window: Window) -> Tensor:
-        """Checks x, and returns it padded and with a batch dimension."""
+    def _check_input(self, x: Tensor) -> None:
         check_input(x, x, ())  # The layer checks the device: if offloaded, it has none until then.
         dims = len(self.kernel_size)
         if not dims < x.dim() <= dims + 2 or x.shape[-dims - 1] != self.in_channels:
@@ -112,40 +76,35 @@ class KANConv(nn.Module):
                 f"the input must have shape ([batch,] {self.in_channels}{', size' * dims}); "
                 f"got {tuple(x.shape)}"
             )
-        if x.dim() == dims + 1:
-            x = x.unsqueeze(0)
-        amounts = padding_amounts(self.padding, window)
-        if any(amounts):
-            mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
-            x = functional.pad(x, amounts, mode)
-        if min(window.output_size(x.shape[2:])) < 1:
-            raise ValueError(f"the padded input, {tuple(x.shape[2:])}, is smaller than the kernel")
-        return x
+
+    def _pad(self, x: Tensor) -> Tensor:
+        """Returns x padded, and with a batch dimension."""
+        dims = len(self.kernel_size)
+        window = windows.build_window(dims, self.kernel_size, self.stride, self.dilation)
+        return windows.pad(x, window, self.padding, self.padding_mode)
 
     def forward(self, x: Tensor) -> Tensor:
-        window = self._window()
-        padded = self._pad(x, window)
+        self._check_input(x)
         layer = self.layer
-        # torch has no such format for one dimension of space.
-        channels_last = x.dim() > 3 and is_channels_last(x)
         # A spline layer's own base activation, whatever it is, can run on the image itself.
         is_spline = isinstance(layer, KANLinear) and layer._effective_forward() is KANLinear.forward
         edges = layer._edges() if is_spline and not is_wrapped(layer) else fusable_edges(layer)
-        if edges is None:  # A norm, a hook or a formula has to see the patches.
-            rows = patches(padded, *window).unflatten(-1, layer.input_shape)
-            y = layer(rows).flatten(1 + self.DIMENSIONS).movedim(-1, 1)
-            y = y if channels_last else y.contiguous()
-        else:
-            y = convolve(padded, edges, window, result_dtype(x, edges.weight), channels_last)
-            if is_spline and edges.base is None:
-                y = y + self._base_branch(padded)
-        return y if x.dim() == y.dim() else y.squeeze(0)
+        geometry = (self.kernel_size, self.stride, self.padding, self.dilation, self.padding_mode)
+        if edges is None or trains_table(edges):  # A norm, a hook or a formula needs the patches.
+            return functional.convolution(x, self._call_layer, *geometry)
+        y = functional.convolution(x, edges, *geometry)
+        if is_spline and edges.base is None:
+            y = y + self._base_branch(x).view_as(y)
+        return y
 
-    def _base_branch(self, padded: Tensor) -> Tensor:
+    def _call_layer(self, patches: Tensor) -> Tensor:
+        return self.layer(patches.unflatten(-1, self.layer.input_shape))
+
+    def _base_branch(self, x: Tensor) -> Tensor:
         layer = self.layer
         weight = layer._apply_mask(layer.base_weight).view(self.out_channels, -1, *self.kernel_size)
         return CONVOLUTIONS[self.DIMENSIONS](
-            layer._activate(padded),
+            layer._activate(self._pad(x)),
             weight,
             stride=self.stride,
             dilation=self.dilation,
@@ -168,7 +127,8 @@ class KANConv(nn.Module):
             margin: How far the outer knots lie beyond the samples.
         """
         layer = self._require_spline("update_grid")
-        pixels = self._pad(x, self._window()).movedim(1, -1).flatten(0, -2)
+        self._check_input(x)
+        pixels = self._pad(x).movedim(1, -1).flatten(0, -2)
         if len(pixels) > _GRID_SAMPLES:
             steps = torch.arange(_GRID_SAMPLES, device=x.device)
             pixels = pixels.sort(0).values[steps * (len(pixels) - 1) // (_GRID_SAMPLES - 1)]
@@ -219,7 +179,7 @@ class KANConv2d(KANConv):
         padding_mode: "zeros", "reflect", "replicate" or "circular".
         device: Of the parameters.
         dtype: Of the parameters.
-        basis: "spline", "taylor", "cheby", "jacobi", "fourier", "rbf" or "wavelet".
+        basis: "spline", "taylor", "cheby", "jacobi", "polynomial", "fourier", "rbf" or "wavelet".
         **options: For that basis's layer, such as `grid_size` or `degree`.
 
     Examples:

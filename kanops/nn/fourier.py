@@ -7,9 +7,8 @@ from typing import Any, ClassVar, SupportsIndex
 import torch
 from torch import Tensor
 
+from kanops import functional
 from kanops.arguments import check_integer
-from kanops.bases import FOURIER
-from kanops.edges import Edges
 from kanops.nn.base import Device, EdgeLayer
 from kanops.torch_private import get_tensors
 
@@ -40,6 +39,7 @@ class FourierKANLinear(EdgeLayer):
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
 
+    FUNCTION = staticmethod(functional.fourier)
     INITIALIZED = ("frequencies", "weight", "bias")
 
     frequencies: Tensor
@@ -80,9 +80,8 @@ class FourierKANLinear(EdgeLayer):
         else:
             tensor.zero_()
 
-    def _all_edges(self) -> Edges:
-        weight, bias, table = get_tensors(self, ("weight", "bias", "frequencies"))
-        return Edges(FOURIER, 0, weight.flatten(-2), bias=bias, table=table)
+    def _arguments(self) -> tuple[Any, ...]:
+        return tuple(get_tensors(self, ("weight", "frequencies", "bias")))
 
     def _settings(self) -> dict[str, Any]:
         return {"frequencies": len(self._initial)}

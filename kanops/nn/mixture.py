@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from kanops import functional
 from kanops.arguments import check_integer
 from kanops.backends.checks import check_input, check_routing, result_dtype
 from kanops.backends.cpu.tables import TableKernel
@@ -16,14 +16,18 @@ from kanops.nn.base import Device
 from kanops.nn.frozen import block_gradient
 from kanops.nn.initialization import Initializable
 from kanops.nn.last_routing import LastRouting, gates_by_expert
+from kanops.nn.rational import USUAL_GROUPS, RationalKANLinear
 from kanops.nn.registry import KAN_LAYERS, fusable_edges, fusable_tables
-from kanops.ops.layer import dispatch
-from kanops.ops.modes import is_default_cpu_call, is_eager
-from kanops.ops.route import route
-from kanops.reference.route import gated_expert
-from kanops.torch_private import is_batch_norm, is_exporting, is_replica
+from kanops.ops.modes import is_default_cpu_call
+from kanops.torch_private import is_exporting, is_replica
 
-_EXPERTS = KAN_LAYERS | {"linear": nn.Linear}
+
+def _build_rational(in_features: int, out_features: int, **options: Any) -> nn.Module:
+    groups = math.gcd(in_features, USUAL_GROUPS)
+    return RationalKANLinear(in_features, out_features, groups, **options)
+
+
+_EXPERTS = KAN_LAYERS | {"rational": _build_rational, "linear": nn.Linear}
 _GATE_SPREAD = 0.5  # Logits start at this size, so that no expert is shut out from the first step.
 _LEAST_LOAD = 1e-10  # It keeps the balance loss of an empty batch finite.
 
@@ -31,10 +35,11 @@ _LEAST_LOAD = 1e-10  # It keeps the balance loss of an empty batch finite.
 class MixtureOfKAN(Initializable):
     """Sends each row to its `top_k` experts and sums their outputs, weighted by a gate.
 
-    An expert is one of "spline", "taylor", "cheby", "jacobi", "fourier", "rbf", "wavelet" and
-    "linear", or a module of your own from `in_features` to `out_features`. The gate is Shazeer's:
-    x W, plus in training (if `noisy`) standard normal noise times softplus(x W_noise). Add
-    `kanops.balance_loss(model)` to the loss to keep all experts in use.
+    An expert is one of "spline", "taylor", "cheby", "jacobi", "polynomial", "fourier", "rbf",
+    "wavelet", "rational" and "linear", or a module of your own from `in_features` to
+    `out_features`. The gate is Shazeer's: x W, plus in training (if `noisy`) standard normal noise
+    times softplus(x W_noise). Add `kanops.balance_loss(model)` to the loss to keep all experts in
+    use.
 
     Args:
         in_features: The last size of the input, (..., in_features).
@@ -105,41 +110,42 @@ class MixtureOfKAN(Initializable):
             tensor.zero_()
 
     def _route(self, rows: Tensor) -> Routing:
-        logits = functional.linear(rows, self.gate_weight)
+        logits = nn.functional.linear(rows, self.gate_weight)
         if self.training and self.noise_weight is not None:
-            spread = functional.softplus(functional.linear(rows, self.noise_weight))
+            spread = nn.functional.softplus(nn.functional.linear(rows, self.noise_weight))
             logits = torch.addcmul(logits, torch.randn_like(logits), spread)
-        return route(logits, self.top_k)
+        return functional.route(logits, self.top_k)
 
-    def _flatten_rows(self, x: Tensor) -> tuple[Tensor, torch.dtype]:
-        """Returns x as (rows, in_features), and the dtype of the result."""
+    def _flatten_rows(self, x: Tensor) -> Tensor:
         check_input(x, self.gate_weight, (self.in_features,))
-        return x.reshape(-1, self.in_features), result_dtype(x, self.gate_weight)
+        result_dtype(x, self.gate_weight)  # Its errors are clearer than the gate's.
+        return x.reshape(-1, self.in_features)
 
     def gates(self, x: Tensor) -> Tensor:
         """Returns each expert's weight for each row, (..., experts). It is zero if not chosen."""
-        rows, _ = self._flatten_rows(x)
+        rows = self._flatten_rows(x)
         return gates_by_expert(self._route(rows)).view(*x.shape[:-1], len(self.experts))
 
     def forward(self, x: Tensor) -> Tensor:
-        rows, dtype = self._flatten_rows(x)
+        rows = self._flatten_rows(x)
         routing = self._route(rows)
         if not is_exporting():
             self._last_routing.record(routing, is_replica(self))
-        fused = {}
+        experts: list[Any] = []
         frozen = {}
-        parts = []
         for index, expert in enumerate(self.experts):
             if (edges := fusable_edges(expert)) is not None:
-                fused[index] = edges
+                experts.append(edges)
             elif is_default_cpu_call(rows) and (kernel := fusable_tables(expert)) is not None:
                 frozen[index] = kernel
+                experts.append(None)
             else:
-                parts.append(self._call_expert(rows, expert, index, routing).to(dtype))
+                experts.append(expert)
+        parts = []
         if frozen:
             parts.append(self._look_up_experts(rows, frozen, routing))
-        if fused:
-            parts.append(dispatch(rows, fused, routing, dtype))
+        if len(frozen) < len(experts):
+            parts.append(functional.dispatch(rows, routing, experts))
         return sum(parts[1:], start=parts[0]).view(*x.shape[:-1], self.out_features)
 
     def _look_up_experts(
@@ -150,20 +156,6 @@ class MixtureOfKAN(Initializable):
         for index, kernel in kernels.items():
             kernel.run(rows, RowList(routing, index), y)
         return block_gradient(self, (rows,), y)
-
-    def _call_expert(self, rows: Tensor, expert: nn.Module, index: int, routing: Routing) -> Tensor:
-        """Calls, as a module, an expert that is more than one kernel. Returns its gated part."""
-        needs_whole_batch = any(is_batch_norm(m) for m in expert.modules())
-        if needs_whole_batch or self.top_k == len(self.experts):
-            gate = torch.where(routing.chosen == index, routing.gates, 0).sum(-1, keepdim=True)
-            return gate * expert(rows)
-        # Picking rows gives a shape that depends on the data: no good for a tracer or a GPU stream.
-        if not rows.is_cpu or not is_eager(rows):
-            return gated_expert(rows, expert, index, routing)
-        pairs = routing.pairs[routing.bounds[index] : routing.bounds[index + 1]]
-        own_rows = pairs // self.top_k
-        part = routing.gates.flatten()[pairs].unsqueeze(1) * expert(rows[own_rows])
-        return part.new_zeros(len(rows), self.out_features).index_copy(0, own_rows, part)
 
     def __getstate__(self) -> dict[str, Any]:
         # The routing belongs to an autograd graph, which can be neither copied nor pickled.

@@ -1,28 +1,26 @@
 """Polynomial layers: one three-term recurrence, and a table of coefficients for each family."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from kanops import functional
 from kanops.arguments import check_integer
 from kanops.bases import POLYNOMIAL
-from kanops.edges import Edges
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
-from kanops.nn.constants import constant
-from kanops.precision import accumulation_dtype
+from kanops.ops.recurrences import Recurrence, Rows, build_recurrence, check_rows, resolve_family
 from kanops.reference import polynomial as reference
 from kanops.torch_private import get_tensors
+
+_USUAL_DEGREE = 4
 
 # At the start, a term's size falls as a power of its degree: high degrees blow up when stacked.
 _SQUASHED_DECAY = 3.0
 _UNSQUASHED_DECAY = 5.0
 _INITIAL_GAIN = 0.8  # The output starts a little smaller than the input.
-
-# A larger term's weights would be so small that float16 loses their digits.
-_LARGEST_SMALL_TERM = 64
-_BOUND_POINTS = 16  # Terms are tried at so many points on each side of zero, the ends included.
 
 
 class PolynomialLayer(EdgeLayer):
@@ -31,6 +29,7 @@ class PolynomialLayer(EdgeLayer):
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi"}
     SQUASH: ClassVar[bool] = True
 
+    FUNCTION = staticmethod(functional.polynomial)
     INITIALIZED = ("weight", "bias")
 
     def __init__(
@@ -47,41 +46,29 @@ class PolynomialLayer(EdgeLayer):
         super().__init__(in_features, out_features, bias, groups, device, dtype)
         self.degree = check_integer("degree", degree, least=0)
         self.weight = self._new_parameter(self.degree + 1, device=device, dtype=dtype)
-        self._recurrence = self._list_recurrence()
-        self._variant = self._choose_variant()
+        self._recurrence, self._variant = self._build_recurrence()
         self.reset_parameters()
 
     def _recurrence_rows(self) -> reference.Recurrence:
         raise NotImplementedError
 
-    def _list_recurrence(self) -> tuple[tuple[float, ...], ...]:
-        return tuple(map(tuple, self._recurrence_rows()[: self.degree + 1]))
-
-    def _choose_variant(self) -> int:
-        if not self.SQUASH:
-            return POLYNOMIAL.OF_X
-        for step in range(-_BOUND_POINTS, _BOUND_POINTS + 1):
-            term, previous = 1.0, 0.0
-            for a, b, c in self._recurrence:
-                term, previous = (a * step / _BOUND_POINTS + b) * term - c * previous, term
-                if abs(term) > _LARGEST_SMALL_TERM:
-                    return POLYNOMIAL.OF_TANH
-        return POLYNOMIAL.SMALL_OF_TANH
+    def _build_recurrence(self) -> Recurrence:
+        return build_recurrence(self._recurrence_rows()[: self.degree + 1], self.SQUASH)
 
     @property
     def recurrence(self) -> Tensor:
         """The (degree + 1, 3) coefficients of the recurrence."""
-        return self._table_for(self.weight).clone()
-
-    def _table_for(self, weight: Tensor) -> Tensor:
-        return constant(self._recurrence, accumulation_dtype(weight.dtype), weight.device)
+        table = self._all_edges().table
+        assert table is not None
+        return table.clone()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_recurrence" not in state:  # Formats 1 and 2 kept it in a buffer.
             del self._buffers["recurrence"]
-            self._recurrence = self._list_recurrence()
-        self._variant = self._choose_variant()
+            self._recurrence, self._variant = self._build_recurrence()
+        elif "_variant" not in state:
+            self._recurrence, self._variant = build_recurrence(self._recurrence, self.SQUASH)
 
     def reset_parameters(self) -> None:
         """Draws weights close to a linear map that keeps the variance."""
@@ -92,19 +79,87 @@ class PolynomialLayer(EdgeLayer):
             tensor.zero_()
             return
         table = torch.tensor(self._recurrence, dtype=torch.float64, device="cpu")
-        size = reference.polynomial_basis(normal_quantiles(), table, self.SQUASH).square().mean(0)
-        degrees = torch.arange(self.degree + 1, device="cpu").double()
-        decay = _SQUASHED_DECAY if self.SQUASH else _UNSQUASHED_DECAY
-        share = torch.where(degrees > 0, degrees**-decay, 0)
+        squash = self._variant != POLYNOMIAL.OF_X
+        terms = reference.polynomial_basis(normal_quantiles(), table, squash)
+        # A family such as Fibonacci's has more than one constant term. Those start at zero.
+        varies = (terms != terms[0]).any(0)
+        degrees = varies.cumsum(0).double()
+        share = degrees ** -(_SQUASHED_DECAY if squash else _UNSQUASHED_DECAY)
+        size = terms.square().mean(0)
         spread = _INITIAL_GAIN * share / (size.sqrt() * math.sqrt(self.in_features))
-        tensor.normal_().mul_(spread.to(tensor))
+        tensor.normal_().mul_(torch.where(varies, spread, 0).to(tensor))
 
-    def _all_edges(self) -> Edges:
+    def _arguments(self) -> tuple[Any, ...]:
         weight, bias = get_tensors(self, ("weight", "bias"))
-        return Edges(POLYNOMIAL, self._variant, weight, bias=bias, table=self._table_for(weight))
+        return weight, Recurrence(self._recurrence, self._variant), bias
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.degree}
+
+
+class PolynomialKANLinear(PolynomialLayer):
+    """y[o] = bias[o] + sum_i sum_n weight[o, i, n] P_n(tanh x[i]), for any family P.
+
+    The named families are "legendre", "chebyshev", "chebyshev_u", "gegenbauer", "hermite" (the
+    physicists'), "hermite_e" (the probabilists'), "laguerre", "bessel", "lucas", "fibonacci" and
+    "taylor" (the powers).
+
+    Args:
+        in_features: The last size of the input, (..., in_features).
+        out_features: The last size of the output, (..., out_features).
+        degree: The highest n. It is 4 for a named family, and one less than a table's rows.
+        family: A name, or a (degree + 1, 3) table whose row n is (a, b, c) in
+            `P_n = (a z + b) P_{n-1} - c P_{n-2}`, from `P_{-1} = 1` and `P_{-2} = 0`. So the first
+            row is (0, 1, 0) for `P_0 = 1`. The table is copied, and is not trained.
+        alpha: The parameter of "gegenbauer" (1 by default) or "laguerre" (0 by default).
+        squash: Whether the input goes through tanh. By default it does, except for "taylor".
+        **options: `bias`, `groups`, `device` and `dtype`, as in `ChebyKANLinear`.
+
+    Examples:
+        >>> layer = kanops.PolynomialKANLinear(4, 2, family="gegenbauer", alpha=3)
+        >>> layer(torch.randn(8, 4)).shape
+        torch.Size([8, 2])
+        >>> kanops.PolynomialKANLinear(4, 2, family=[(0, 1, 0), (2, 0, 0), (2, 0, -1)]).degree
+        2
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        degree: int | None = None,
+        family: str | Tensor | Sequence[Sequence[float]] = "legendre",
+        *,
+        alpha: float | None = None,
+        squash: bool | None = None,
+        **options: Any,
+    ) -> None:
+        self.alpha = None if alpha is None else float(alpha)
+        self.squash = squash
+        if isinstance(family, str):
+            self.family: str | Rows = family
+            degree = _USUAL_DEGREE if degree is None else degree
+        else:
+            self.family = _copy_table(family)
+            degree = len(self.family) - 1 if degree is None else degree
+        super().__init__(in_features, out_features, degree, **options)
+
+    def _build_recurrence(self) -> Recurrence:
+        return resolve_family(self.family, self.degree + 1, self.alpha, self.squash)
+
+    def _settings(self) -> dict[str, Any]:
+        settings = super()._settings()
+        settings["family"] = self.family if isinstance(self.family, str) else "own"
+        return settings if self.alpha is None else settings | {"alpha": self.alpha}
+
+
+def _copy_table(table: Tensor | Sequence[Sequence[float]]) -> Rows:
+    if isinstance(table, Tensor) and table.requires_grad:
+        raise ValueError(
+            "the layer would not train this recurrence; detach it, or call "
+            "kanops.functional.polynomial, which gives it a gradient"
+        )
+    return check_rows(table)
 
 
 class TaylorKANLinear(PolynomialLayer):

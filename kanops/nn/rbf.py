@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from kanops import functional
 from kanops.arguments import check_integer, check_interval
 from kanops.backends.checks import check_input, result_dtype
-from kanops.bases import RBF
 from kanops.edges import Edges
 from kanops.nn.base import Device, EdgeLayer
 from kanops.ops.layer import layer
@@ -48,6 +47,7 @@ class RBFKANLinear(EdgeLayer):
 
     AXES: ClassVar[dict[str, str]] = EdgeLayer.AXES | {"weight": "oi", "base_weight": "oi"}
 
+    FUNCTION = staticmethod(functional.rbf)
     COEFFICIENTS = ("weight", "base_weight")
     INITIALIZED = ("grid", "weight", "base_weight", "bias")
 
@@ -116,9 +116,13 @@ class RBFKANLinear(EdgeLayer):
     def _is_one_kernel(self) -> bool:
         return self.norm is None
 
+    def _arguments(self) -> tuple[Any, ...]:
+        """With a norm, the base branch sees another input than the kernel."""
+        weight, grid, base, bias = get_tensors(self, ("weight", "grid", "base_weight", "bias"))
+        return weight, grid, base if self.norm is None else None, bias
+
     def _all_edges(self) -> Edges:
-        weight, base, bias, grid = get_tensors(self, ("weight", "base_weight", "bias", "grid"))
-        return Edges(RBF, 0, weight, base=base, bias=bias, table=grid)
+        return super()._all_edges().replace(base=self.base_weight)
 
     def _kernel_edges(self) -> Edges:
         edges = self._edges()
@@ -134,7 +138,7 @@ class RBFKANLinear(EdgeLayer):
         y = self._run_kernel(self.norm(x.to(self.weight.dtype)))
         if self.base_weight is None:
             return y
-        return y + linear(functional.silu(x), self._apply_mask(self.base_weight))
+        return y + linear(nn.functional.silu(x), self._apply_mask(self.base_weight))
 
     def _require_curves(self) -> None:
         if self.norm is not None:
@@ -149,7 +153,7 @@ class RBFKANLinear(EdgeLayer):
             return edge_values(x, edges)
         values = edge_values(self.norm(x), edges.replace(base=None))
         if edges.base is not None:
-            values = values + edges.base * functional.silu(x).unsqueeze(-2)
+            values = values + edges.base * nn.functional.silu(x).unsqueeze(-2)
         return values
 
     def _settings(self) -> dict[str, Any]:

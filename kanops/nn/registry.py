@@ -3,19 +3,24 @@
 from collections.abc import Callable
 from typing import TypeGuard
 
-import torch
 from torch import nn
 
 from kanops.backends.cpu.tables import TableKernel
-from kanops.bases import POLYNOMIAL
 from kanops.edges import Edges
 from kanops.nn.base import EdgeLayer
 from kanops.nn.fourier import FourierKANLinear
 from kanops.nn.frozen import CHILD
-from kanops.nn.polynomial import ChebyKANLinear, JacobiKANLinear, TaylorKANLinear
+from kanops.nn.polynomial import (
+    ChebyKANLinear,
+    JacobiKANLinear,
+    PolynomialKANLinear,
+    TaylorKANLinear,
+)
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
+from kanops.ops.describe import linear_edges
+from kanops.ops.modes import trains_table
 from kanops.torch_private import find_child, is_wrapped
 
 KAN_LAYERS: dict[str, Callable[..., nn.Module]] = {
@@ -23,6 +28,7 @@ KAN_LAYERS: dict[str, Callable[..., nn.Module]] = {
     "taylor": TaylorKANLinear,
     "cheby": ChebyKANLinear,
     "jacobi": JacobiKANLinear,
+    "polynomial": PolynomialKANLinear,
     "fourier": FourierKANLinear,
     "rbf": RBFKANLinear,
     "wavelet": WaveletKANLinear,
@@ -36,11 +42,10 @@ def fusable_edges(module: nn.Module) -> Edges | None:
     if is_wrapped(module):
         return None
     if type(module) is nn.Linear:
-        weight = module.weight
-        times_x = torch.eye(1, 3, dtype=weight.dtype, device=weight.device)  # One term: P = x.
-        return Edges(POLYNOMIAL, 0, weight.unsqueeze(-1), bias=module.bias, table=times_x)
+        return linear_edges(module.weight, module.bias)
     if _is_one_kernel(module) and not module._has_tables():
-        return module._edges()
+        edges = module._edges()
+        return None if trains_table(edges) else edges
     return None
 
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from kanops import functional
 from kanops.arguments import check_integer, check_interval
 from kanops.backends.checks import check_input
 from kanops.backends.convolution import shared_knots
-from kanops.bases import MAX_SPLINE_ORDER, SPLINE
-from kanops.edges import Edges
+from kanops.bases import MAX_SPLINE_ORDER
 from kanops.linalg import solve_gram
 from kanops.nn import distributed, knots
 from kanops.nn.base import Device, EdgeLayer
@@ -64,6 +64,7 @@ class KANLinear(EdgeLayer):
         "grid": "i",
     }
 
+    FUNCTION = staticmethod(functional.spline)
     COEFFICIENTS = ("spline_weight", "base_weight")
     INITIALIZED = ("grid", "base_weight", "spline_weight", "spline_scaler", "bias")
 
@@ -134,12 +135,11 @@ class KANLinear(EdgeLayer):
     def _is_one_kernel(self) -> bool:
         return has_bare_child(self, "base_activation", nn.SiLU)
 
-    def _all_edges(self) -> Edges:
-        weight, scaler, base, bias, grid = get_tensors(
-            self, ("spline_weight", "spline_scaler", "base_weight", "bias", "grid")
+    def _arguments(self) -> tuple[Any, ...]:
+        weight, grid, base, scaler, bias = get_tensors(
+            self, ("spline_weight", "grid", "base_weight", "spline_scaler", "bias")
         )
-        base = base if self._is_one_kernel() else None
-        return Edges(SPLINE, self.spline_order, weight, scaler, None, base, bias, grid)
+        return weight, grid, base if self._is_one_kernel() else None, scaler, bias
 
     def _activate(self, x: Tensor) -> Tensor:
         # The kernel has saved x, which an in-place activation would overwrite.

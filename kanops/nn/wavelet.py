@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from kanops import functional
 from kanops.arguments import check_choice
-from kanops.bases import WAVELET, WAVELETS
-from kanops.edges import Edges
+from kanops.bases import WAVELETS
 from kanops.nn import loaders
 from kanops.nn.base import Device, EdgeLayer, normal_quantiles
 from kanops.reference.wavelet import WAVELET_FUNCTIONS
@@ -53,6 +53,7 @@ class WaveletKANLinear(EdgeLayer):
         | {f"norm.{name}": "o" for name in ("weight", "bias", "running_mean", "running_var")}
     )
 
+    FUNCTION = staticmethod(functional.wavelet)
     INITIALIZED = ("weight", "scale", "translation", "window", "bias")
 
     window: Tensor | None
@@ -106,12 +107,12 @@ class WaveletKANLinear(EdgeLayer):
     def _is_one_kernel(self) -> bool:
         return self.norm is None
 
-    def _all_edges(self) -> Edges:
+    def _arguments(self) -> tuple[Any, ...]:
         weight, window, scale, shift, bias = get_tensors(
             self, ("weight", "window", "scale", "translation", "bias")
         )
         weight = weight if window is None else weight * window.unsqueeze(-2)
-        return Edges(WAVELET, WAVELETS.index(self.wavelet), weight, scale, shift, bias=bias)
+        return weight, scale, shift, self.wavelet, bias
 
     def forward(self, x: Tensor) -> Tensor:
         y = self._run_kernel(x)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kanops import backends
 from kanops.backends import convolution as passes
+from kanops.backends.checks import check_input
 from kanops.backends.convolution import Window
 from kanops.backends.interface import Backend
 from kanops.edges import ByOperand, ByParameter, Edges
@@ -24,13 +25,23 @@ _CHANNELS_LAST_BY_DIMENSIONS = {4: torch.channels_last, 5: torch.channels_last_3
 def convolve(
     x: Tensor, edges: Edges, window: Window, dtype: torch.dtype, channels_last: bool = False
 ) -> Tensor:
-    """Runs the layer on each patch of (batch, channels, *space), which is padded and checked."""
+    """Runs the layer on each patch of (batch, channels, *space), which is padded."""
     edges = with_groups(edges)
+    groups, _, inputs, *_ = edges.weight.shape
+    positions = math.prod(window.size)
+    if x.shape[1] * positions != groups * inputs or inputs % positions:
+        raise ValueError(
+            f"{x.shape[1]} channels in {groups} groups, with {positions} positions in the kernel, "
+            f"need a weight with {x.shape[1] * positions / groups:g} inputs; it has {inputs}"
+        )
+    check_input(x, edges.weight, ())
     is_eager = modes.is_eager(x, edges.weight)
     needs_patches = not is_eager and (
         modes.needs_reference() or modes.needs_plain_operations(x) or modes.is_transformed_eagerly()
     )
-    if needs_patches or backends.forced_name() == "reference":
+    # The methods of convolution know knots, and no other table for each input.
+    is_known = edges.basis.has_knots or not edges.basis.has_table_per_input
+    if needs_patches or not is_known or backends.forced_name() == "reference":
         return _convolve_unfolded(x, edges, window, dtype)
     if dtype in HALF_DTYPES and not backends.takes_half(x):
         return convolve(x.float(), edges, window, torch.float32, channels_last).to(dtype)
@@ -54,7 +65,7 @@ def with_groups(edges: Edges) -> Edges:
         return edges
     parameters = [None if t is None else t.unsqueeze(0) for t in edges.parameters()]
     table = edges.table
-    if table is not None and edges.basis.has_knots:
+    if table is not None and edges.basis.has_table_per_input:
         table = table.unsqueeze(0)
     return Edges(edges.basis, edges.variant, *[*parameters, table])  # type: ignore[arg-type]
 

@@ -2,7 +2,8 @@
 
 The usual call is an eager one in float32 or float64. It goes from `layer` through `LayerFunction`
 to `backends.passes`, and meets nothing else. On a CPU, its repeats take the plan that it left in
-`backends.cpu.plans`. Every other call leaves by a side door in `dispatch`.
+`backends.cpu.plans`. Every other call leaves by a side door in `dispatch`, or by one of its
+own if the basis itself is being trained.
 """
 
 from collections.abc import Callable
@@ -10,25 +11,32 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from kanops import backends
 from kanops.backends import passes
-from kanops.backends.checks import check_input, result_dtype
+from kanops.backends.checks import check_input, check_shapes, result_dtype
 from kanops.backends.cpu import plans
+from kanops.backends.cpu.backend import CpuBackend
 from kanops.backends.eager import live_splines
 from kanops.backends.interface import Backend
+from kanops.backends.loading import announce
 from kanops.edges import NO_PARAMETERS, ByOperand, ByParameter, Edges, Experts, Routing
-from kanops.ops import custom_ops, modes
+from kanops.ops import custom_ops, modes, ridges
 from kanops.ops.higher_order import layer as higher_order
 from kanops.ops.mixture import run_mixture
-from kanops.precision import FULL_DTYPES, HALF_DTYPES, autocast_dtype
+from kanops.precision import FULL_DTYPES, HALF_DTYPES, autocast_dtype, upcast
 from kanops.reference import passes as reference
+from kanops.reference.layer import linear
 
 
 def layer(x: Tensor, edges: Edges) -> Tensor:
     """(..., [groups,] inputs) -> (..., [groups,] outputs)"""
     is_default = modes.is_default_cpu_call(x)
+    table = edges.table
+    may_train_table = table is not None and (table.requires_grad or not is_default)
+    if may_train_table and modes.trains_table(edges):
+        return _layer_with_trained_table(x, edges, is_default)
     if is_default and (plan := plans.find(x, edges)) is not None:
         if torch.is_grad_enabled():
             return LayerFunction.apply((plan.backend, edges, plan.forward), x, *edges[2:])
@@ -45,9 +53,39 @@ def layer(x: Tensor, edges: Edges) -> Tensor:
         if is_default:
             plans.remember(backend, x, edges, y)
         return y
+    return dispatch(x, {0: edges}, None, _check_call(x, edges))
+
+
+def _check_call(x: Tensor, edges: Edges) -> torch.dtype:
+    """Returns the dtype of the result."""
+    check_shapes(edges)
     *groups, _, inputs = edges.shape()
-    check_input(x, weight, (*groups, inputs))
-    return dispatch(x, {0: edges}, None, result_dtype(x, weight))
+    check_input(x, edges.weight, (*groups, inputs))
+    return result_dtype(x, edges.weight)
+
+
+def _layer_with_trained_table(x: Tensor, edges: Edges, is_default: bool) -> Tensor:
+    dtype = _check_call(x, edges)
+    as_ridges = ridges.to_ridges(edges)
+    if as_ridges is None:
+        if not torch.compiler.is_compiling():
+            announce(
+                f"the kernels have no gradient for the table of a {edges.basis.name} basis; "
+                "using the formula"
+            )
+        return reference.forward(upcast(x), {0: edges.map(upcast)}, None).to(dtype)
+    spread = partial(_layer_on_spread_inputs, dtype=dtype)
+    backend = backends.choose(x, as_ridges) if is_default and dtype in FULL_DTYPES else None
+    if isinstance(backend, CpuBackend) and modes.is_eager(edges.weight):
+        settings = (backend, as_ridges.variant, spread)
+        return ridges.RidgeFunction.apply(settings, x, *as_ridges.tensors())
+    return spread(x, as_ridges)
+
+
+def _layer_on_spread_inputs(x: Tensor, edges: Edges, dtype: torch.dtype) -> Tensor:
+    arguments, spread = ridges.spread_inputs(x, edges)
+    y = dispatch(arguments, {0: spread}, None, dtype)
+    return y if edges.base is None else y + linear(nn.functional.silu(x), edges.base)
 
 
 def _run_layer(
@@ -87,6 +125,21 @@ class LayerFunction(torch.autograd.Function):
             asked = ByOperand(dx_wanted, False, [wanted])
             dx, _, (grads,) = higher_order.backward([backend], x, {0: edges}, None, dy, asked)
         return None, dx, *grads, None
+
+
+def dispatch_checked(x: Tensor, experts: Experts, routing: Routing) -> Tensor:
+    """Checks (rows, inputs) against each expert, and calls `dispatch`."""
+    outputs = None
+    for edges in experts.values():
+        shape = edges.shape()
+        outputs = outputs or shape[-2]
+        if shape != (outputs, x.shape[1]):
+            raise ValueError(
+                f"each expert must have ({outputs}, {x.shape[1]}) edges for this input, and no "
+                f"groups; one has {shape}"
+            )
+    check_input(x, edges.weight, ())
+    return dispatch(x, experts, routing, result_dtype(x, edges.weight))
 
 
 def dispatch(x: Tensor, experts: Experts, routing: Routing | None, dtype: torch.dtype) -> Tensor:

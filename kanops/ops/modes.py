@@ -6,11 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from kanops import backends
+from kanops.edges import Edges
 from kanops.torch_private import (
     any_autocast_enabled,
     dispatch_modes_active,
     dual_level_active,
     gradient_is_used,
+    is_differentiated,
     is_legacy_batched,
     jit_tracing,
     transforms_active,
@@ -76,6 +78,11 @@ def needs_dispatcher(*tensors: Tensor) -> bool:
 def is_tensor_subclass(tensor: Tensor) -> bool:
     """Whether it is a user's subclass, such as a quantised tensor, and not a tracer's."""
     return type(tensor) not in _ORDINARY_TYPES and not needs_dispatcher()
+
+
+def trains_table(edges: Edges) -> bool:
+    """Whether the basis's own numbers need a derivative, which only `layer` can give them."""
+    return edges.table is not None and is_differentiated(edges.table)
 
 
 def is_last_derivative(dy: Tensor) -> bool:

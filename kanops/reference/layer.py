@@ -11,6 +11,7 @@ from kanops.precision import HALF_DTYPES, autocast_dtype
 from kanops.reference.fourier import fourier_basis
 from kanops.reference.polynomial import polynomial_basis
 from kanops.reference.rbf import rbf_basis
+from kanops.reference.ridge import ridge_basis
 from kanops.reference.spline import spline_basis
 from kanops.reference.wavelet import WAVELET_FUNCTIONS
 
@@ -20,13 +21,14 @@ _EXPANSIONS: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
     "polynomial": lambda x, table, variant: polynomial_basis(x, table, squash=variant > 0),
     "fourier": lambda x, table, _: fourier_basis(x, table),
     "rbf": lambda x, table, _: rbf_basis(x, table),
+    "ridge": ridge_basis,
 }
 
 
 def expand(x: Tensor, edges: Edges) -> Tensor:
     """Evaluates every term of a basis that has features: (..., I) -> (..., I, B)."""
     assert edges.table is not None
-    return _EXPANSIONS[edges.basis.name](x, edges.table.detach().to(x.dtype), edges.variant)
+    return _EXPANSIONS[edges.basis.name](x, edges.table.to(x.dtype), edges.variant)
 
 
 def scaled_weight(edges: Edges) -> Tensor:

@@ -45,7 +45,7 @@ def backward(
             gated = routing._replace(gates=values["gates"])
         return forward(values.get("x", x), given, gated, run)
 
-    grads = _pull_back(function, leaves, dy, in_operator) if leaves else {}
+    grads = pull_back(function, leaves, dy, in_operator) if leaves else {}
     by_expert = [ByParameter(*map(_of_expert(grads, n).get, ByParameter._fields)) for n in experts]
     return ByOperand(grads.get("x"), grads.get("gates"), by_expert)
 
@@ -55,9 +55,10 @@ def _of_expert(values: Leaves, index: int) -> dict[str, Tensor]:
     return {name: values[key] for name, key in keys.items() if key in values}
 
 
-def _pull_back(
-    function: Callable[[Leaves], Tensor], leaves: Leaves, dy: Tensor, in_operator: bool
+def pull_back(
+    function: Callable[[Leaves], Tensor], leaves: Leaves, dy: Tensor, in_operator: bool = False
 ) -> Leaves:
+    """Returns the gradients of a function's result by its leaves, themselves differentiable."""
     if in_operator or transforms_active():  # Autograd is switched off there.
         with transforms_allowed():
             return torch.func.vjp(function, leaves)[1](dy)[0]

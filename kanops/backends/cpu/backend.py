@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kanops.backends.interface import Call
+from kanops.backends.interface import Call, Gradients, RationalCall
 from kanops.backends.native import (
     NativeBackend,
     PackedCall,
@@ -37,7 +37,7 @@ class CpuBackend(NativeBackend):
     name = "cpu"
 
     def __init__(self, instruction_set: str | None = None) -> None:
-        self.extension = import_extension("_C", "winograd", "repeat_forward", "look_up")
+        self.extension = import_extension("_C", "winograd", "repeat_forward", "look_up", "rational")
         usable = self.extension.instruction_sets
         self.instruction_set = instruction_set or usable[0]
         if self.instruction_set not in usable:
@@ -66,6 +66,28 @@ class CpuBackend(NativeBackend):
         packed = pack_call(call, (y, *gradients))
         threads = torch.get_num_threads()
         self.extension.winograd(self.target, is_double, bool(gradients), packed, threads, *images)
+
+    def forward_rational(self, call: RationalCall, y: Tensor) -> None:
+        self._launch_rational(call, (0, y.data_ptr(), 0))
+
+    def backward_rational(self, call: RationalCall, dy: Tensor, dx: Tensor, grad: Tensor) -> None:
+        self._launch_rational(call, (dy.data_ptr(), dx.data_ptr(), grad.data_ptr()))
+
+    def _launch_rational(self, call: RationalCall, results: tuple[int, int, int]) -> None:
+        """csrc/cpu/rational.h explains the fields."""
+        x, coefficients, is_signed = call
+        if x.dtype is not coefficients.dtype:
+            raise TypeError(f"the compiled kernels cannot take {x.dtype}")
+        sizes = (*x.shape, len(coefficients), is_signed)
+        packed = (*sizes, coefficients.data_ptr(), x.data_ptr(), *results)
+        is_double = x.dtype is torch.float64
+        self.extension.rational(self.target, is_double, torch.get_num_threads(), packed)
+
+    def backward_with_table(
+        self, call: Call, dy: Tensor, dx: Tensor, grads: Gradients, table_grad: Tensor
+    ) -> None:
+        """Runs the backward pass of a ridge layer, and fills the gradient of its table too."""
+        self.launch(dy, True, pack_call(call, (dy, dx, *grads, table_grad)))
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
         self.extension.route(*pack_route(logits, chosen, pairs, bounds), torch.get_num_threads())

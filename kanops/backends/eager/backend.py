@@ -11,10 +11,11 @@ from kanops.backends.eager.chunked import ChunkedBackend, by_group
 from kanops.backends.eager.derivatives import Function, nth_derivative
 from kanops.backends.eager.even_splines import EvenSplines, are_even
 from kanops.backends.eager.live_splines import LiveSplines
-from kanops.backends.interface import Call, Gradients
+from kanops.backends.interface import Call, Gradients, RationalCall
 from kanops.edges import Edges, RowList
 from kanops.precision import upcast
 from kanops.reference import layer as reference
+from kanops.reference.rational import rational
 from kanops.reference.route import route
 from kanops.torch_private import transforms_allowed
 
@@ -39,6 +40,16 @@ class PlainBackend(ChunkedBackend):
         found = route(logits, chosen.shape[1])
         for target, source in zip((chosen, pairs, bounds), found, strict=True):
             target.copy_(source)
+
+    def forward_rational(self, call: RationalCall, y: Tensor) -> None:
+        y.copy_(rational(call.x, call.coefficients, call.is_signed))
+
+    @transforms_allowed()
+    def backward_rational(self, call: RationalCall, dy: Tensor, dx: Tensor, grad: Tensor) -> None:
+        function = partial(rational, is_signed=call.is_signed)
+        by_x, by_coefficients = torch.func.vjp(function, call.x, call.coefficients)[1](dy)
+        dx.copy_(by_x)
+        grad.copy_(by_coefficients)
 
     def forward(self, call: Call, y: Tensor) -> None:
         if call.rows is None:
@@ -175,7 +186,7 @@ def _all_bases(call: Call, x: Tensor) -> Tensor:
     edges = call.edges
     assert edges.table is not None
     x = x.permute(2, 0, 1)
-    if edges.basis.has_knots or not call.table_stride():
+    if edges.basis.has_table_per_input or not call.table_stride():
         return reference.expand(x, edges).permute(1, 2, 3, 0)
     by_group = [
         reference.expand(x[:, group], edges._replace(table=table))

@@ -61,8 +61,9 @@ def _split_inputs(call: Call, count: int) -> Iterator[tuple[slice, Call]]:
             base=None if edges.base is None else edges.base[..., part],
             bias=edges.bias if n == 0 else None,
         )
-        if edges.basis.has_knots and edges.table is not None:
-            own = own.replace(table=edges.table[..., part, :])
+        if edges.basis.has_table_per_input and edges.table is not None:
+            dim = -edges.basis.table_dims
+            own = own.replace(table=edges.table.narrow(dim, part.start, part.stop - part.start))
         derivative = call.derivative
         if derivative is not None and derivative.multiplier is not None:
             multiplier = derivative.multiplier[..., part].contiguous()

@@ -55,7 +55,7 @@ def expand(x: Tensor, edges: Edges) -> Tensor:
     """Gives what the reference's `expand` gives, in a form that a compiler fuses well."""
     if not edges.basis.has_knots or edges.table is None:
         return reference.expand(x, edges)
-    knots = edges.table.detach().to(x.dtype).flatten(0, -2)
+    knots = edges.table.to(x.dtype).flatten(0, -2)
     splines = LiveSplines(x.reshape(-1, len(knots)).T.contiguous(), knots, edges.variant)
     offset = torch.arange(splines.bases, device=x.device) - splines.first.T.unsqueeze(-1)
     parts = [

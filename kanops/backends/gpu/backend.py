@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kanops.backends import loading, self_check
 from kanops.backends.gpu import costs, tuning_cache
-from kanops.backends.interface import Backend, Call, Gradients, UnavailableError
+from kanops.backends.interface import Backend, Call, Gradients, RationalCall, UnavailableError
 from kanops.edges import Edges
 from kanops.precision import HALF_DTYPES, matmul_precision
 from kanops.torch_private import read_tf32_setting
@@ -126,6 +126,23 @@ class GpuBackend:
             plan = self._plans[binaries] = _Plan("routing", binaries, candidates)
         check = partial(self_check.find_routing_fault, like=logits, top_k=top_k)
         self._run(plan, check, lambda backend: backend.route(logits, chosen, pairs, bounds))
+
+    def forward_rational(self, call: RationalCall, y: Tensor) -> None:
+        self._run_rational(call, methodcaller("forward_rational", call, y))
+
+    def backward_rational(self, call: RationalCall, dy: Tensor, dx: Tensor, grad: Tensor) -> None:
+        self._run_rational(call, methodcaller("backward_rational", call, dy, dx, grad))
+
+    def _run_rational(self, call: RationalCall, run: Callable[[Any], Any]) -> None:
+        binaries = ("rational", call.x.device, call.x.dtype, call.is_signed)
+        plan = self._plans.get(binaries)
+        if plan is None:
+            triton: Any = loading.load_or_announce("triton")
+            is_able = triton is not None and not triton.values_refusal(call.x)
+            what = f"rational activations in {call.x.dtype}"
+            plan = _Plan(what, binaries, [_Candidate(triton)] if is_able else [])
+            self._plans[binaries] = plan
+        self._run(plan, partial(self_check.find_rational_fault, real=call), run)
 
     def rank(self, call: Call) -> list[str]:
         """Returns the names of the back ends for a call, from the quickest."""

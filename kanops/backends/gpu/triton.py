@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from kanops.backends.interface import Call, Gradients, UnavailableError
+from kanops.backends.interface import Call, Gradients, RationalCall, UnavailableError
 from kanops.backends.plan_cache import keep_plan
 from kanops.edges import Edges
 from kanops.precision import allows_tf32
@@ -34,7 +34,7 @@ class TritonBackend:
         if find_spec("triton") is None:
             raise UnavailableError("the triton package is not installed")
         try:
-            from kanops.triton_kernels import expert_passes, layer, plan, route, tiling
+            from kanops.triton_kernels import expert_passes, layer, plan, rational, route, tiling
         except (ImportError, AttributeError) as error:
             reason = f"this version of triton cannot load the kernels: {error}"
             raise UnavailableError(reason) from error
@@ -42,16 +42,27 @@ class TritonBackend:
         self.expert_passes = expert_passes
         self._make_plan = plan.make_plan
         self._plans: dict[Hashable, Any] = {}
+        self.rational = rational
         self.routing = route
         self.interpreted = tiling.INTERPRETED
 
     def refusal(self, x: Tensor, edges: Edges | None) -> str | None:
-        if not (x.is_cuda or (x.is_cpu and self.interpreted)):
-            return f"the input is on {x.device} (set TRITON_INTERPRET=1 to run on the CPU)"
-        if edges is None:
-            too_many = x.shape[1] > _MOST_EXPERTS
-            return f"it routes to {_MOST_EXPERTS} experts at most" if too_many else None
-        return "it has no float64 kernels" if x.dtype is torch.float64 else None
+        if edges is not None:
+            return self.values_refusal(x)
+        if x.shape[1] > _MOST_EXPERTS:
+            return f"it routes to {_MOST_EXPERTS} experts at most"
+        return self._device_refusal(x)
+
+    def values_refusal(self, x: Tensor) -> str | None:
+        """Says why it cannot compute on x, as opposed to routing by it."""
+        if x.dtype is torch.float64:
+            return "it has no float64 kernels"
+        return self._device_refusal(x)
+
+    def _device_refusal(self, x: Tensor) -> str | None:
+        if x.is_cuda or (x.is_cpu and self.interpreted):
+            return None
+        return f"the input is on {x.device} (set TRITON_INTERPRET=1 to run on the CPU)"
 
     def describe(self, call: Call) -> "Layer":
         basis, variant, _, _, _, base, bias, table = edges = call.edges
@@ -77,6 +88,12 @@ class TritonBackend:
 
     def backward(self, call: Call, dy: Tensor, dx: Tensor | None, grads: Gradients) -> None:
         run_on_device(dy, self.kernels.backward, self.describe(call), dy, dx, grads)
+
+    def forward_rational(self, call: RationalCall, y: Tensor) -> None:
+        run_on_device(y, self.rational.forward, *call, y)
+
+    def backward_rational(self, call: RationalCall, dy: Tensor, dx: Tensor, grad: Tensor) -> None:
+        run_on_device(dy, self.rational.backward, *call, dy, dx, grad)
 
     def route(self, logits: Tensor, chosen: Tensor, pairs: Tensor, bounds: Tensor) -> None:
         run_on_device(logits, self.routing.route, logits, chosen, pairs, bounds)

@@ -14,6 +14,7 @@ from kanops.deploy.c.torch_modules import check_width, write_map, write_product
 from kanops.nn.base import EdgeLayer
 from kanops.nn.network import KAN
 from kanops.nn.products import Products
+from kanops.nn.rational import GroupRational, RationalKANLinear
 from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
@@ -37,6 +38,8 @@ class ModelWriter:
             KANLinear.forward: self._write_spline,
             RBFKANLinear.forward: self._write_rbf,
             WaveletKANLinear.forward: self._write_wavelet,
+            GroupRational.forward: self._write_group_rational,
+            RationalKANLinear.forward: self._write_rational,
             TwiceSquashedCheby.forward: self._write_twice_squashed,
         }
         for kind, write in torch_modules.WRITERS.items():
@@ -132,6 +135,30 @@ class ModelWriter:
     def _write_wavelet(self, layer: WaveletKANLinear, x: Value) -> Value:
         y = self._write_kernel(layer, x)
         return y if layer.norm is None else self.write(layer.norm, y, "norm")
+
+    def _write_group_rational(self, activation: GroupRational, x: Value) -> Value:
+        groups = activation.groups
+        if x.width % groups:
+            raise ValueError(f"its {groups} groups do not divide the {x.width} values before it")
+        step = self.program.begin_step("rational")
+        numerators = step.constant("numerators", activation.numerator.expand(groups, -1))
+        denominators = step.constant("denominators", activation.denominator.abs())
+        body = f"""
+            for (int i = 0; i < {x.width}; ++i) {{
+                const float *a = {numerators}[i / {x.width // groups}];
+                const float *b = {denominators}[i / {x.width // groups}];
+                const float v = x[i];
+                const float u = fabsf(v);
+                y[i] = (a[0] + v * (a[1] + v * (a[2] + v * (a[3] + v * (a[4] + v * a[5])))))
+                    / (1 + u * (b[0] + u * (b[1] + u * (b[2] + u * b[3]))));
+            }}
+        """
+        return self.program.finish_step(step, body, x.width, x)
+
+    def _write_rational(self, layer: RationalKANLinear, x: Value) -> Value:
+        check_width(x, layer.in_features)
+        activated = self.write(layer.activation, x, "activation")
+        return write_product(self.program, layer._apply_mask(layer.weight), layer.bias, activated)
 
     def _write_twice_squashed(self, layer: TwiceSquashedCheby, x: Value) -> Value:
         return self._write_kernel(layer, self.write(nn.Tanh(), x, "tanh"))

@@ -42,7 +42,7 @@ def jvp_rule(
     partial: Partial, by: int, form: Form, tangents: Tangents
 ) -> tuple[Tensor, Tensor | None]:
     terms = list(_product_rule_terms(by, form, tangents))
-    if not terms:  # Only a table moves, and tables are constants.
+    if not terms:  # Nothing moves that the form depends on.
         terms = [(form, form.x.new_zeros(()))]
     results = [(partial(by, term), factor) for term, factor in terms]
 
@@ -85,7 +85,7 @@ def _batch_as_groups(
     has_groups = len(shape) == (5 if basis.has_features else 4)
     table = by_edge.get("table")
     groups_share_table = (
-        table is not None and not basis.has_knots and table.dim() == 1 + basis.table_dims
+        table is not None and not basis.has_table_per_input and table.dim() == 1 + basis.table_dims
     )
     if groups_share_table and dims["table"] is None:
         del by_edge["table"]

@@ -1,0 +1,1 @@
+"""Recognises a KAN layer by what it computes, and runs its expansions on the kernels."""
