@@ -2,18 +2,23 @@
 
 import re
 import warnings
-from collections.abc import Iterator
 
 from torch import nn
 
 from kanops.conversion import probe
 from kanops.conversion.assumptions import Assumptions
 from kanops.conversion.families import Family, families_of, is_ours
+from kanops.conversion.recognition.errors import LeftLayerError, MismatchError
+from kanops.conversion.recognition.layer import Recognised, recognise_layer
 from kanops.conversion.replace import Model
 from kanops.conversion.row_folding import FoldRows
 from kanops.torch_private import copy_call_hooks
 
 _KAN_NAME = re.compile(r"KA[A-Z]?N|Kan(?![a-z])|Kolmogorov")
+
+# A module that is not named like a KAN layer is tried only up to these sizes, since trying copies it.
+_MOST_PARAMETERS = 1 << 23
+_MOST_SUBMODULES = 32
 
 
 def _match_family(layer: nn.Module, in_place: bool) -> tuple[Family, Assumptions]:
@@ -51,7 +56,7 @@ def convert(layer: nn.Module) -> nn.Module:
     if not families_of(layer):
         raise TypeError(
             f"cannot convert {name}: it is not a KAN layer that kanops knows. "
-            "For a model that contains such layers, use kanops.accelerate(model)"
+            "kanops.accelerate(model) knows more, and takes a model that contains them"
         )
     try:
         family, assumptions = _match_family(layer, in_place=False)
@@ -82,33 +87,62 @@ def accelerate(model: Model) -> Model:
         >>> kanops.accelerate(model) is model
         True
     """
-    found = dict(_find_candidates(model, ""))
-    for module, name in found.items():
-        try:
-            if not families_of(module):
-                raise ValueError("kanops does not know this kind of KAN layer")
-            family, assumptions = _match_family(module, in_place=True)
-            with probe.isolated(module):
-                probe.build_replacement(module, family, in_place=True)._assumptions = assumptions
-        except ValueError as error:
-            label = f"{name or 'the model'} as it is ({type(module).__qualname__})"
-            warnings.warn(f"kanops.accelerate left {label}: {error}", stacklevel=2)
-    if not found and not any(map(is_ours, model.modules())):
+    left = _accelerate_within(model, "", set())
+    for name, (module, reason) in left.items():
+        label = f"{name or 'the model'} as it is ({type(module).__qualname__})"
+        warnings.warn(f"kanops.accelerate left {label}: {reason}", stacklevel=2)
+    if not left and not any(map(is_ours, model.modules())):
         warnings.warn("kanops.accelerate found no KAN layer in the model", stacklevel=2)
     return model
 
 
-def _find_candidates(module: nn.Module, name: str) -> Iterator[tuple[nn.Module, str]]:
-    """Yields the known layers, and the innermost modules that are only named like KAN layers."""
+def _accelerate_within(
+    module: nn.Module, name: str, seen: set[nn.Module]
+) -> dict[str, tuple[nn.Module, str]]:
+    """Tries the innermost modules first. Returns the KAN layers that it left, with the reasons."""
+    if module in seen or isinstance(module, Recognised):
+        return {}
+    seen.add(module)
     if families_of(module):
-        yield module, name
-        return
-    inner = [
-        found
-        for label, child in module.named_children()
-        for found in _find_candidates(child, f"{name}.{label}".lstrip("."))
-    ]
-    yield from inner
-    named = _KAN_NAME.search(type(module).__name__) and next(module.parameters(), None) is not None
-    if named and not inner and not any(map(is_ours, module.modules())):
-        yield module, name
+        reason = _accelerate_known(module)
+        return {} if reason is None else {name: (module, reason)}
+    left = {}
+    for label, child in module.named_children():
+        left |= _accelerate_within(child, f"{name}.{label}".lstrip("."), seen)
+    if not _may_be_layer(module):
+        return left
+    try:
+        recognise_layer(module)
+    except ValueError as error:
+        is_kan = _is_named_like_kan(module) or isinstance(error, LeftLayerError)
+        return {name: (module, str(error))} if is_kan and not left else left
+    return {}
+
+
+def _accelerate_known(layer: nn.Module) -> str | None:
+    """Returns the reason if a layer with a family's attributes has to be left."""
+    try:
+        family, assumptions = _match_family(layer, in_place=True)
+        with probe.isolated(layer):
+            probe.build_replacement(layer, family, in_place=True)._assumptions = assumptions
+    except ValueError as error:
+        try:
+            recognise_layer(layer)
+        except ValueError as other:
+            return str(other if isinstance(other, MismatchError) else error)
+    return None
+
+
+def _is_named_like_kan(module: nn.Module) -> bool:
+    return _KAN_NAME.search(type(module).__name__) is not None
+
+
+def _may_be_layer(module: nn.Module) -> bool:
+    parts = list(module.modules())
+    parameters = sum(p.numel() for p in module.parameters() if not nn.parameter.is_lazy(p))
+    if not parameters or any(map(is_ours, parts)):
+        return False
+    if _is_named_like_kan(module):
+        return True
+    is_small = parameters <= _MOST_PARAMETERS and len(parts) <= _MOST_SUBMODULES
+    return is_small and not type(module).forward.__module__.startswith("torch.")

@@ -1,5 +1,6 @@
 """What must stay true of another library's layer, for our kernels to compute its function."""
 
+import copy
 from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -14,11 +15,10 @@ from kanops.torch_private import (
     get_tensors,
     is_differentiated,
     is_wrapped,
+    list_children,
 )
 
-# Our own methods change these, along with the tensors that they describe.
-_SIZES = {"in_features", "out_features", "grid_size"}
-_SETTING_TYPES = (bool, int, float, str, tuple, type(None))
+_SETTING_TYPES = (bool, int, float, str, type(None), torch.dtype, torch.device)
 
 
 class Part(NamedTuple):
@@ -33,6 +33,11 @@ class Part(NamedTuple):
     methods: tuple[str, ...]
     weights: tuple[str, ...]
     constants: tuple[str, ...]  # tensors to which the kernels give no gradient
+
+    # A recorded forward has these written into it.
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    values: tuple[tuple[str, Any], ...] = ()  # of small tensors, as `tolist` gives them
+    children: tuple[str, ...] | None = None
 
 
 class Assumptions(NamedTuple):
@@ -59,14 +64,14 @@ def describe_part(module: nn.Module, path: str, theirs: set[str], ours: set[str]
             constants.append(name)
         elif isinstance(value, MethodType) and name not in vars(module):
             methods.append(name)
-        elif _is_setting(value) and name not in ours | _SIZES:
-            settings.append((name, value))
+        elif _is_setting(value) and name not in ours:
+            settings.append((name, copy.deepcopy(value)))
     names = (tuple(settings), tuple(methods), tuple(weights), tuple(constants))
     return Part(tuple(path.split(".")) if path else (), type(module), *names)
 
 
 def _is_setting(value: Any) -> bool:
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return all(map(_is_setting, value))
     is_function = isinstance(value, FunctionType | BuiltinFunctionType)
     return is_function or isinstance(value, _SETTING_TYPES)
@@ -98,7 +103,13 @@ def find_broken(
             return reason
         if part.constants and needs_gradients and (reason := _find_trained_constant(module, part)):
             return reason
+        if part.children is not None and (reason := _find_changed_layout(module, part)):
+            return reason
     return None
+
+
+def name_children(module: nn.Module) -> tuple[str, ...]:
+    return tuple([name for name, child in list_children(module) if child is not None])
 
 
 def _label(part: Part, name: str) -> str:
@@ -138,6 +149,19 @@ def _find_trained_constant(module: nn.Module, part: Part) -> str | None:
     for name, tensor in zip(part.constants, get_tensors(module, part.constants), strict=True):
         if is_differentiated(tensor):
             return f"its {_label(part, name)} needs a gradient, and is a constant to the kernels"
+    return None
+
+
+def _find_changed_layout(module: nn.Module, part: Part) -> str | None:
+    if name_children(module) != part.children:
+        return "a submodule was added to it, or taken away"
+    for name, shape in part.shapes:
+        (tensor,) = get_tensors(module, (name,))
+        if not isinstance(tensor, Tensor) or tensor.shape != shape:
+            return f"its {_label(part, name)} has another shape"
+    for name, values in part.values:
+        if getattr(module, name).tolist() != values:
+            return f"its {_label(part, name)} has changed"
     return None
 
 

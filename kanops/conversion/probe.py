@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from types import MethodType
@@ -27,7 +27,9 @@ _MODULE_METHODS = (
     "__call__", "train", "_apply", "state_dict", "get_extra_state", "_save_to_state_dict",
     "_load_from_state_dict",
 )  # fmt: skip
-_LARGE = 4  # Inputs of this size reach past the usual grids, and saturate a tanh.
+# Our own methods change these, along with the tensors that they describe.
+_SIZES = {"in_features", "out_features", "grid_size"}
+LARGE = 4  # Inputs of this size reach past the usual grids, and saturate a tanh.
 _PROBE_ROWS = 16
 _PROBE_IMAGES = 3
 _SMALL_GRADIENT = 0.01  # A gradient under this share of the largest result is held to that share.
@@ -65,18 +67,27 @@ def _check_structure(host: nn.Module, family: Family, in_place: bool) -> None:
             "pykan's own methods and cached activations have no place on the kernels; "
             "kanops.convert gives a fast copy that has only its function"
         )
+    uncalled = family.inlined if in_place else family.inlined + family.called
+    check_plain_module(host, lambda path: path.partition(".")[0] in uncalled)
+    for name, parameter in host.named_parameters():
+        if name.endswith("grid") and parameter.requires_grad:
+            raise ValueError(f"it trains {name}, which is a constant to the kernels")
+
+
+def check_plain_module(host: nn.Module, is_uncalled: Callable[[str], bool]) -> None:
+    """`is_uncalled` says, by its path, whether we would take over a submodule's work."""
     if "forward" in vars(host):
         raise ValueError("its forward has been replaced on the instance")
     for name in _MODULE_METHODS:
         if getattr(type(host), name) is not getattr(nn.Module, name):
             raise ValueError(f"it has its own {name}")
-    uncalled = family.inlined if in_place else family.inlined + family.called
     for path, part in host.named_modules():
         if computed := _computed_tensors(part):
             raise ValueError(f"its {computed[0]} is computed from other parameters")
-        if path.partition(".")[0] in uncalled and path and is_wrapped(part):
+        if path and is_uncalled(path) and is_wrapped(part):
             raise ValueError(f"its submodule {path} has hooks, which would not be called")
-    _check_parameters(host)
+    if any(parameter.is_meta for parameter in host.parameters()):
+        raise ValueError("it is on the meta device, where it cannot be checked")
 
 
 def _computed_tensors(module: nn.Module) -> list[str]:
@@ -84,14 +95,6 @@ def _computed_tensors(module: nn.Module) -> list[str]:
     tensors = [name for name, value in vars(module).items() if isinstance(value, Tensor)]
     pruned = [name for name in tensors if hasattr(module, f"{name}_orig")]
     return pruned + list(getattr(module, "parametrizations", ()))
-
-
-def _check_parameters(host: nn.Module) -> None:
-    for name, parameter in host.named_parameters():
-        if name.endswith("grid") and parameter.requires_grad:
-            raise ValueError(f"it trains {name}, which is a constant to the kernels")
-        if parameter.is_meta:
-            raise ValueError("it is on the meta device, where it cannot be checked")
 
 
 def _check_arguments(host: nn.Module, ours: nn.Module) -> dict[str, bool]:
@@ -119,13 +122,13 @@ def _probe_input(ours: Any) -> tuple[Tensor, Tensor]:
     layers: list[Any] = [m for m in ours.modules() if isinstance(m, EdgeLayer)]
     if isinstance(ours, KANConv) or not layers:
         x = _probe_images(ours).to(weight)
-        return x, _LARGE * x
+        return x, LARGE * x
     first = layers[0]
     x = torch.randn(_PROBE_ROWS, first.in_features).to(weight)
     if hasattr(first, "spline_order"):
         across = torch.lerp(first.grid[:, 0], first.grid[:, -1], torch.rand_like(x)).detach()
-        return torch.cat([x, across]), _LARGE * x
-    return x, _LARGE * x
+        return torch.cat([x, across]), LARGE * x
+    return x, LARGE * x
 
 
 def _probe_images(ours: Any) -> Tensor:
@@ -140,22 +143,25 @@ def _probe_images(ours: Any) -> Tensor:
     return torch.randn(_PROBE_IMAGES, channels, *space)
 
 
-def _run_step(module: nn.Module, x: Tensor, **options: Any) -> dict[str, Tensor]:
+def run_step(
+    module: nn.Module, x: Tensor, wants_dx: bool = True, **options: Any
+) -> dict[str, Tensor]:
+    """Returns the outputs, the gradients, and the next random number."""
     seed_generators(1, devices_of(module))
-    x = x.clone().requires_grad_()
+    x = x.clone().requires_grad_(wants_dx)
     y = module(x.clone(), **options)
     y = y[0] if isinstance(y, tuple) and hasattr(module, "coef") else y  # pykan's bare layer
     if not isinstance(y, Tensor):
         raise ValueError(f"its forward returns a {type(y).__name__}, and ours a tensor")
     drawn = torch.rand(1, device=x.device)
     trained = {f"gradients of {n}": p for n, p in module.named_parameters() if p.requires_grad}
-    wanted = {"input gradients": x} | trained
+    wanted = {"input gradients": x} | trained if wants_dx else trained
     dy = torch.linspace(1, 9, y.numel()).sin().to(y)
     grads = torch.autograd.grad(y, list(wanted.values()), dy.view(y.shape), materialize_grads=True)
     return {"random": drawn, "outputs": y.detach()} | dict(zip(wanted, grads, strict=True))
 
 
-def _compare(theirs: dict[str, Tensor], mine: dict[str, Tensor], same_names: bool) -> None:
+def compare(theirs: dict[str, Tensor], mine: dict[str, Tensor], same_names: bool) -> None:
     if not torch.equal(theirs.pop("random"), mine["random"]):
         raise ValueError("it draws random numbers in training, as dropout does")
     scale = max(float(t.nan_to_num(0, 0, 0).abs().max()) for t in theirs.values())
@@ -182,7 +188,7 @@ def _compare(theirs: dict[str, Tensor], mine: dict[str, Tensor], same_names: boo
             )
 
 
-def _record_reads(module: nn.Module, x: Tensor) -> dict[str, set[str]]:
+def record_reads(module: nn.Module, x: Tensor) -> dict[str, set[str]]:
     """Calls the module, and returns the attributes that were read of each submodule, by path."""
     reads: dict[str, set[str]] = {}
     classes = {part: type(part) for part in module.modules()}
@@ -207,12 +213,12 @@ def _record_reads(module: nn.Module, x: Tensor) -> dict[str, set[str]]:
 def _describe_parts(host: nn.Module, family: Family, x: Tensor) -> tuple[Part, ...]:
     """Returns what the host's forward relies on, in training or evaluation, that ours does not."""
     theirs = bare_copy(host)
-    by_host = _record_reads(theirs.train(), x)
-    for path, names in _record_reads(theirs.eval(), x).items():
+    by_host = record_reads(theirs.train(), x)
+    for path, names in record_reads(theirs.eval(), x).items():
         by_host.setdefault(path, set()).update(names)
-    by_us = _record_reads(build_replacement(theirs, family, in_place=True), x)
+    by_us = record_reads(build_replacement(theirs, family, in_place=True), x)
     return tuple(
-        describe_part(part, path, by_host[path], by_us.get(path, set()))
+        describe_part(part, path, by_host[path], by_us.get(path, set()) | _SIZES)
         for path, part in host.named_modules()
         if path in by_host and path.partition(".")[0] not in family.called
     )
@@ -244,7 +250,7 @@ def _check_stepping_back(host: nn.Module, family: Family, x: Tensor) -> None:
     """The host's forward must not be misled by the names that we add."""
     ours = build_replacement(bare_copy(host), family, in_place=True)
     ours.forward = MethodType(host_class(ours).forward, ours)  # type: ignore[attr-defined]
-    _compare(_run_step(host, x), _run_step(ours, x), same_names=True)
+    compare(run_step(host, x), run_step(ours, x), same_names=True)
 
 
 def _needs_even_knots(host: nn.Module, family: Family, x: Tensor) -> bool:
@@ -254,7 +260,7 @@ def _needs_even_knots(host: nn.Module, family: Family, x: Tensor) -> bool:
     uneven.grid.data = grid + torch.rand(grid.shape).to(grid) * grid.diff().min() / 2
     ours = build_replacement(bare_copy(uneven), family, in_place=True)
     try:
-        _compare(_run_step(uneven, x), _run_step(ours, x), same_names=True)
+        compare(run_step(uneven, x), run_step(ours, x), same_names=True)
     except ValueError:
         return True
     return False
@@ -265,7 +271,7 @@ def _find_folds(host: nn.Module, ours: EdgeLayer) -> tuple[str, ...]:
     for kind, shape in odd_shapes(ours.in_features, ours.out_features).items():
         x = torch.randn(shape).to(next(ours.parameters()))
         try:
-            theirs = _run_step(host, x)
+            theirs = run_step(host, x)
         except (RuntimeError, AssertionError, ValueError, IndexError):
             continue  # it takes no such input
         folded = x.reshape(-1, ours.in_features)
@@ -275,7 +281,7 @@ def _find_folds(host: nn.Module, ours: EdgeLayer) -> tuple[str, ...]:
             found.add(kind)
             theirs["input gradients"], x = theirs["input gradients"].view_as(folded), folded
         try:
-            _compare(theirs, _run_step(ours, x), same_names=False)
+            compare(theirs, run_step(ours, x), same_names=False)
         except ValueError as error:
             raise ValueError(f"on an input of shape {shape}, {error}") from error
     return tuple(sorted(found))
@@ -291,18 +297,18 @@ def _examine(host: nn.Module, family: Family, in_place: bool) -> Assumptions:
         switches = {} if is_pykan else _check_arguments(theirs, ours)
         return ours, switches, *_probe_input(ours)
 
-    def compare(ours: nn.Module, x: Tensor, **options: bool) -> None:
-        expected = _run_step(theirs, x, **options)
-        _compare(expected, _run_step(ours, x, **options), same_names=isinstance(ours, Adopted))
+    def compare_step(ours: nn.Module, x: Tensor, **options: bool) -> None:
+        expected = run_step(theirs, x, **options)
+        compare(expected, run_step(ours, x, **options), same_names=isinstance(ours, Adopted))
 
     ours, _, usual, _ = prepare(training=False)
-    compare(ours, usual)
+    compare_step(ours, usual)
     _scramble(theirs)
     ours, _, usual, _ = prepare(training=True)
-    compare(ours, usual)
+    compare_step(ours, usual)
     ours, switches, usual, large = prepare(training=False)
-    compare(ours, large)
-    compare(ours, usual, **switches)
+    compare_step(ours, large)
+    compare_step(ours, usual, **switches)
     if is_pykan:
         return Assumptions()
     if hasattr(theirs, "regularization_loss") and hasattr(type(ours), "regularization_loss"):

@@ -139,6 +139,13 @@ class KANLinear(EdgeLayer):
         weight, grid, base, scaler, bias = get_tensors(
             self, ("spline_weight", "grid", "base_weight", "spline_scaler", "bias")
         )
+        # The function would take other shapes for another order.
+        if grid.shape[-1] - weight.shape[-1] != self.spline_order + 1:
+            raise ValueError(
+                f"the layer's grid has shape {tuple(grid.shape)}, expected "
+                f"{weight.shape[-1] + self.spline_order + 1} knots for {weight.shape[-1]} splines "
+                f"of order {self.spline_order}"
+            )
         return weight, grid, base if self._is_one_kernel() else None, scaler, bias
 
     def _activate(self, x: Tensor) -> Tensor:

@@ -110,7 +110,7 @@ def test_a_convolution_expands_each_pixel_once(build, shape, workspace):
     if workspace < 1 << 26:
         assert len(expanded) > 1
     else:
-        assert len(expanded) == 1 and expanded[0] <= conv._pad(x, conv._window()).numel()
+        assert len(expanded) == 1 and expanded[0] <= conv._pad(x).numel()
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ from kanops.backends.gpu import costs
         (call_of(4096, 256, 256, grid=64), "cuda"),
         (call_of(4096, 256, 256, grid=64, dtype=torch.bfloat16), "gemm"),
         (call_of(65536, 16, 16, groups=8), "triton"),
-        (call_of(4096, 256, 256, dtype=torch.bfloat16, experts=64), "triton"),
+        (call_of(4096, 256, 256, dtype=torch.bfloat16, experts=64), "gemm"),
     ],
 )
 def test_the_cost_model(gpu, call, chosen):
