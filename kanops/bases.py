@@ -57,7 +57,7 @@ class Basis:
         return random
 
     def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor] | None:
-        """Returns the same terms as a profile and their (..., B, 2) lines, if they are ridges."""
+        """Returns the same terms as a profile and a (..., B, 3) table, if they are ridges."""
         return None
 
     def __repr__(self) -> str:
@@ -134,9 +134,9 @@ class FourierBasis(Basis):
         return (terms // 2,)
 
     def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor]:
-        zeros = torch.zeros_like(table)
-        lines = torch.stack([table, zeros + math.pi / 2, table, zeros], -1)
-        return PROFILES.index("sine"), lines.reshape(*table.shape[:-1], -1, 2)
+        ones = torch.ones_like(table)
+        pairs = torch.stack([table, math.pi / 2 * ones, ones, table, 0 * ones, ones], -1)
+        return PROFILES.index("sine"), pairs.reshape(*table.shape[:-1], -1, 3)
 
 
 class RBFBasis(Basis):
@@ -150,13 +150,14 @@ class RBFBasis(Basis):
 
     def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor]:
         centres, slopes = table.unbind(-1)
-        return PROFILES.index("gaussian"), torch.stack([slopes, -centres * slopes], -1)
+        fields = [slopes, -centres * slopes, torch.ones_like(slopes)]
+        return PROFILES.index("gaussian"), torch.stack(fields, -1)
 
 
 class RidgeBasis(Basis):
-    """Terms profile(slope * x + offset). The variant indexes PROFILES, and the table is (I, B, 2).
+    """Terms height * profile(slope * x + offset), with a variant that indexes PROFILES.
 
-    It is the one basis whose table has a gradient on the kernels.
+    The table is (I, B, 3): slope, offset and height. No other has a gradient on the kernels.
     """
 
     name = "ridge"
@@ -168,7 +169,7 @@ class RidgeBasis(Basis):
         return 0 <= variant < len(PROFILES)
 
     def table_shape(self, variant: int, terms: int) -> tuple[int, ...]:
-        return (terms, 2)
+        return (terms, 3)
 
     def to_ridges(self, variant: int, table: Tensor) -> tuple[int, Tensor]:
         return variant, table

@@ -144,9 +144,10 @@ def profile(u: tl.tensor, SHAPE: tl.constexpr, BY_X: tl.constexpr) -> tl.tuple:
 def ridge(x: tl.tensor, term: tl.tensor, SHAPE: tl.constexpr, BY_X: tl.constexpr) -> tl.tuple:
     rate = read(term)
     value, slope = profile(rate * x + read(term + 1), SHAPE, BY_X)
+    factor = read(term + 2)
     for _ in tl.static_range(BY_X):
-        value, slope = rate * value, rate * slope
-    return value, rate * slope
+        factor *= rate
+    return factor * value, factor * rate * slope
 
 
 @triton.jit
@@ -178,7 +179,7 @@ def begin(
         zeros = tl.zeros_like(x)
         moving = (line(zeros + 1, 0.0, BY_X + 2), line(zeros, 0.0, BY_X + 2))
     elif KIND == RIDGE:
-        fixed, moving = (x, own + tl.minimum(input, inputs - 1) * bases * 2), x
+        fixed, moving = (x, own + tl.minimum(input, inputs - 1) * bases * 3), x
     else:
         fixed, moving = x, x
     return own, fixed, moving
@@ -203,7 +204,7 @@ def advance(
     elif KIND == FOURIER:
         value, slope = fourier(fixed, table, m, BY_X)
     elif KIND == RIDGE:
-        value, slope = ridge(fixed[0], fixed[1] + 2 * m, VARIANT, BY_X)
+        value, slope = ridge(fixed[0], fixed[1] + 3 * m, VARIANT, BY_X)
     else:
         value, slope = rbf(fixed, table, m, BY_X)
     return value, slope, moving

@@ -17,6 +17,7 @@ enum class Wavelet : Index { mexican_hat, morlet, dog, meyer, shannon };
 // These are in the order of kanops.bases.PROFILES.
 enum class Profile : Index { gaussian, sech2, quartic, sine };
 
+constexpr int kRidgeFields = 3;  // slope, offset and height
 constexpr int kMaxOrder = 5;
 constexpr int kMaxDerivative = 24;  // of a call, plus one for its dx
 

@@ -158,15 +158,15 @@ KANOPS_INLINE Vec profile_derivative(Vec u, Order order) {
   }
 }
 
-// table: (groups, inputs, bases, 2) slope and offset of profile(slope * x + offset).
+// table: (groups, inputs, bases, 3) of height * profile(slope * x + offset).
 template <Profile Shape>
 struct RidgeBasis {
   template <class Order, class Visit>
   static KANOPS_INLINE void each(const Column& c, Index v, Order order, Visit visit) {
     const Vec x = c.x.at(0, v);
     const Real* t = c.task.call.table + c.task.ridge(c.input);
-    for (Index m = 0, count = c.task.call.bases; m < count; ++m, t += 2)
-      visit(m, power(t[0], order) * profile_derivative<Shape>(x * t[0] + t[1], order));
+    for (Index m = 0, count = c.task.call.bases; m < count; ++m, t += kRidgeFields)
+      visit(m, t[2] * power(t[0], order) * profile_derivative<Shape>(x * t[0] + t[1], order));
   }
 
   static void expand(const Column& c) { FromDerivatives<RidgeBasis>::expand(c); }
@@ -177,20 +177,25 @@ struct RidgeBasis {
     const Real* t = c.task.call.table + c.task.ridge(c.input);
     Real* gradient = c.task.grads.table + c.task.ridge(c.input);
     for (Index v = 0; v < c.vectors; ++v) dx.at(0, v) = Vec{};
-    for (Index m = 0; m < c.task.call.bases; ++m, t += 2, gradient += 2) {
+    for (Index m = 0; m < c.task.call.bases; ++m, t += kRidgeFields, gradient += kRidgeFields) {
       const Real slope = t[0];
       const Real offset = t[1];
-      Vec by_slope{}, by_offset{};
+      const Real height = t[2];
+      Vec by_slope{}, by_offset{}, by_height{};
       for (Index v = 0; v < c.vectors; ++v) {
         const Vec x = c.x.at(0, v);
-        constexpr std::integral_constant<int, 1> first;
-        const Vec du = dphi.at(m, v) * profile_derivative<Shape>(x * slope + offset, first);
-        dx.at(0, v) += du * slope;
+        const Vec u = x * slope + offset;
+        const Vec du =
+            dphi.at(m, v) * profile_derivative<Shape>(u, std::integral_constant<int, 1>{});
+        dx.at(0, v) += du * (height * slope);
         by_slope += du * x;
         by_offset += du;
+        by_height += dphi.at(m, v) * profile_derivative<Shape>(u, std::integral_constant<int, 0>{});
       }
-      gradient[0] += sum(by_slope);
-      gradient[1] += sum(by_offset);
+      const Quad sums = sum_each(by_slope, by_offset, by_height, Vec{});
+      gradient[0] += height * sums[0];
+      gradient[1] += height * sums[1];
+      gradient[2] += sums[2];
     }
   }
 };

@@ -42,7 +42,7 @@ void backward_task(const Task& task) {
   if (task.grads.bias && task.inputs.first == 0) sum_bias_gradient(task);
   if (task.grads.table) {
     std::memset(task.grads.table + task.ridge(task.inputs.first), 0,
-                2 * task.inputs.count * call.bases * sizeof(Real));
+                kRidgeFields * task.inputs.count * call.bases * sizeof(Real));
   }
   bool wanted = call.dx;
   each_edge_gradient(call, [&](auto, Index) { wanted = true; });

@@ -41,7 +41,7 @@ class PartialGradients {
         call_, [&](auto field, Index size) { visit(field, outputs * call_.inputs * size); });
     if (call_.grads.bias) visit(&Edges<Real>::bias, outputs);
     if (call_.grads.table)
-      visit(&Gradients<Real>::table, 2 * call_.groups * call_.inputs * call_.bases);
+      visit(&Gradients<Real>::table, kRidgeFields * call_.groups * call_.inputs * call_.bases);
   }
 
   const Call& call_;

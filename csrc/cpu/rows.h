@@ -159,8 +159,10 @@ struct Task {
 
   const Real* table() const { return call.table + group * call.table_stride; }
 
-  // Offset of an input's slopes and offsets in a ridge table, or in its gradient.
-  Index ridge(Index input) const { return 2 * (group * call.inputs + input) * call.bases; }
+  // Offset of an input's terms in a ridge table, or in its gradient.
+  Index ridge(Index input) const {
+    return kRidgeFields * (group * call.inputs + input) * call.bases;
+  }
 
   // Whether the gradient of scale * weight must be split between the two.
   bool splits_gradient() const { return call.edges.scale && grads.weight; }

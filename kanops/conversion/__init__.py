@@ -16,7 +16,7 @@ from kanops.torch_private import copy_call_hooks
 
 _KAN_NAME = re.compile(r"KA[A-Z]?N|Kan(?![a-z])|Kolmogorov")
 
-# A module that is not named like a KAN layer is tried only up to these sizes, since trying copies it.
+# A module that is not named like a KAN layer is tried only up to these sizes: a try copies it.
 _MOST_PARAMETERS = 1 << 23
 _MOST_SUBMODULES = 32
 

@@ -117,7 +117,7 @@ def rbf_edges(
             f"the grid has shape {tuple(grid.shape)}, expected {shared} or {per_input}"
         )
     _, lines = RBF.to_ridges(0, grid)
-    table = lines.expand(per_input)
+    table = lines.expand(*per_input[:-1], -1)
     return Edges(RIDGE, PROFILES.index(bump), weight, base=base_weight, bias=bias, table=table)
 
 

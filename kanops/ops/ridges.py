@@ -15,6 +15,7 @@ from kanops.backends.cpu.backend import CpuBackend
 from kanops.bases import RIDGE
 from kanops.edges import TENSOR_FIELDS, ByParameter, Edges
 from kanops.ops import modes
+from kanops.ops.constants import constant
 from kanops.precision import upcast
 from kanops.reference.layer import scaled_weight
 from kanops.reference.passes import Leaves, pull_back
@@ -38,9 +39,10 @@ def spread_inputs(x: Tensor, edges: Edges) -> tuple[Tensor, Edges]:
     """Returns each term's argument, and a layer of one term on those. It has no base branch."""
     assert edges.table is not None
     arguments = ridge_arguments(upcast(x), edges.table).flatten(-2)
-    weight = scaled_weight(edges).flatten(-2).unsqueeze(-1)
-    identity = torch.eye(1, 2, dtype=arguments.dtype, device=x.device)
-    table = identity.expand(*weight.shape[:-3], weight.shape[-2], 1, 2)
+    heights = edges.table[..., 2].unsqueeze(-3).to(edges.weight.dtype)
+    weight = (scaled_weight(edges) * heights).flatten(-2).unsqueeze(-1)
+    bare_profile = constant((1.0, 0.0, 1.0), arguments.dtype, x.device)
+    table = bare_profile.expand(*weight.shape[:-3], weight.shape[-2], 1, -1)
     return arguments, Edges(RIDGE, edges.variant, weight, bias=edges.bias, table=table)
 
 

@@ -15,9 +15,9 @@ PROFILE_FUNCTIONS: tuple[Callable[[Tensor], Tensor], ...] = (
 
 
 def ridge_arguments(x: Tensor, table: Tensor) -> Tensor:
-    """slope * x + offset for each row (slope, offset): (..., I) and (I, B, 2) -> (..., I, B)."""
+    """slope * x + offset for each row (slope, offset, height): (..., I), (I, B, 3) -> (..., I, B)."""
     return torch.addcmul(table[..., 1], table[..., 0], x.unsqueeze(-1))
 
 
 def ridge_basis(x: Tensor, table: Tensor, profile: int) -> Tensor:
-    return PROFILE_FUNCTIONS[profile](ridge_arguments(x, table))
+    return table[..., 2] * PROFILE_FUNCTIONS[profile](ridge_arguments(x, table))

@@ -23,7 +23,7 @@ class Product(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """`features` has some terms for each of the values in `source`, and depends on x by no other."""
+    """`features` has some terms for each value in `source`, and depends on x through no other."""
 
     recording: Recording
     source: fx.Node
@@ -108,6 +108,6 @@ def find_weight_order(product: Product, expansion: Expansion) -> tuple[int, ...]
 
 
 def arrange(weight: Tensor, sizes: tuple[int, ...], order: tuple[int, ...]) -> Tensor:
-    """Returns the weight with the `sizes` (outputs, inputs, terms), which it holds in that order."""
+    """Returns the weight as (outputs, inputs, terms). It holds those `sizes` in that order."""
     held = weight.reshape([sizes[axis] for axis in order])
     return held.permute([order.index(axis) for axis in range(3)]).contiguous()

@@ -20,13 +20,15 @@ from kanops.precision import accumulation_dtype
 # Each line is evaluated at these, which give its offset and its slope.
 LINE_POINTS = (0.0, 1.0)
 
+# A product with only a few columns wastes the vector lanes. This many edges a row halve its time.
+_EDGES_TOGETHER = 4
 _LEAST_HALF_WIDTH = 1e-6  # A narrower bump has a height of 0, and only needs a finite slope.
 
 
-def place_points(points: tuple[float, ...], inputs: int, weight: Tensor) -> Tensor:
-    """Returns a row for each point, with that value at every input."""
-    values = constant(points, accumulation_dtype(weight.dtype), weight.device)
-    return values.unsqueeze(1).repeat(1, inputs)
+def place_points(column: Rows, inputs: int, weight: Tensor) -> Tensor:
+    """Returns a row for each point of the column, with that value at every input."""
+    values = constant(column, accumulation_dtype(weight.dtype), weight.device)
+    return values.expand(-1, inputs).clone(memory_format=torch.contiguous_format)
 
 
 def list_chebyshev_nodes(count: int) -> tuple[float, ...]:
@@ -58,7 +60,10 @@ def run_polynomials(
     dtype = accumulation_dtype(weight.dtype)
     with torch.autocast(weight.device.type, enabled=False):
         coefficients = constant(inverse, dtype, weight.device) @ at_nodes[:, 0].to(dtype)
-        changed = (weight.to(dtype) @ coefficients.T).to(weight.dtype)
+        together = math.gcd(weight.shape[0] * weight.shape[1], _EDGES_TOGETHER)
+        blocks = torch.block_diag(*[coefficients.T] * together)
+        changed = weight.to(dtype).reshape(-1, len(blocks)) @ blocks
+    changed = changed.view(*weight.shape[:2], -1).to(weight.dtype)
     return functional.polynomial(x, changed, "chebyshev", squash=squash)
 
 
@@ -67,10 +72,10 @@ def run_ridges(
 ) -> Tensor:
     """The terms are gain * profile(rate * line + phase)."""
     offsets, at_one = line.unbind()
-    table = torch.stack([at_one - offsets, offsets + phase if phase else offsets], -1)
-    table = table if rate == 1 else rate * table
-    y = _run_ridge_table(x, weight, profile, table)
-    return y if gain == 1 else gain * y
+    slopes = at_one - offsets
+    if rate != 1 or phase:
+        slopes, offsets = rate * slopes, rate * offsets + phase
+    return _run_ridge_table(x, weight, profile, [slopes, offsets, torch.full_like(slopes, gain)])
 
 
 def run_quartics(x: Tensor, weight: Tensor, first: Tensor, second: Tensor, gain: float) -> Tensor:
@@ -79,10 +84,10 @@ def run_quartics(x: Tensor, weight: Tensor, first: Tensor, second: Tensor, gain:
     half_width = (high - low) / 2
     heights = gain * half_width.relu() ** 4
     slopes = 1 / half_width.clamp(min=_LEAST_HALF_WIDTH)
-    table = torch.stack([slopes, -slopes * (low + half_width)], -1)
-    return _run_ridge_table(x, weight * heights.to(weight), PROFILES.index("quartic"), table)
+    fields = [slopes, -slopes * (low + half_width), heights]
+    return _run_ridge_table(x, weight, PROFILES.index("quartic"), fields)
 
 
-def _run_ridge_table(x: Tensor, weight: Tensor, profile: int, table: Tensor) -> Tensor:
-    table = table.to(accumulation_dtype(weight.dtype))
+def _run_ridge_table(x: Tensor, weight: Tensor, profile: int, fields: list[Tensor]) -> Tensor:
+    table = torch.stack(fields, -1).to(accumulation_dtype(weight.dtype))
     return layer(x, Edges(RIDGE, profile, weight, table=table))

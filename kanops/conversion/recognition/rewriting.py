@@ -72,9 +72,15 @@ def _replace_product(recording: Recording, product: Product, summands: list[_Sum
             y = graph.call_function(operator.add, (y, other))
         if product.bias is not None:
             y = graph.call_function(_add_bias, (y, product.bias))
-        y = graph.call_method("reshape", (y, _build_shape(recording, product.result)))
+        if not _is_rows(recording, product.result):
+            y = graph.call_method("reshape", (y, _build_shape(recording, product.result)))
     y.meta = product.result.meta
     product.result.replace_all_uses_with(y)
+
+
+def _is_rows(recording: Recording, node: fx.Node) -> bool:
+    """Whether it has the shape that the kernels take and give."""
+    return node.meta["shape"] == (recording.row_count, recording.count_per_row(node))
 
 
 def _add_bias(y: Tensor, bias: Tensor) -> Tensor:
@@ -98,7 +104,9 @@ def _add_kernel(
     recording = expansion.recording
     graph = recording.graph
     sizes = (recording.count_per_row(product.result), expansion.inputs, expansion.terms)
-    x = graph.call_method("reshape", (match.x, recording.rows, expansion.inputs))
+    x = match.x
+    if not _is_rows(recording, x):
+        x = graph.call_method("reshape", (x, recording.rows, expansion.inputs))
     weight = graph.call_function(arrange, (product.weight, sizes, order))
     arguments = [
         _add_resampling(expansion, given, weight) if isinstance(given, Resampled) else given
@@ -111,10 +119,10 @@ def _add_resampling(expansion: Expansion, resampled: Resampled, weight: fx.Node)
     recording, source, _, is_term_major = expansion
     graph = recording.graph
     count = len(resampled.points)
-    points = graph.call_function(
-        kernel_calls.place_points, (resampled.points, expansion.inputs, weight)
-    )
-    points = graph.call_method("view", (points, recording.shape(source, count)))
+    column = tuple((point,) for point in resampled.points)
+    points = graph.call_function(kernel_calls.place_points, (column, expansion.inputs, weight))
+    if not _is_rows(recording, source):
+        points = graph.call_method("view", (points, recording.shape(source, count)))
     values = copy_steps(resampled.node, {source: points, recording.rows: count})
     return graph.call_function(by_input, (values, expansion.inputs, expansion.terms, is_term_major))
 
@@ -124,7 +132,7 @@ def write_source(recording: Recording) -> str:
 
 
 def compile_graph(recording: Recording) -> Callable[..., Tensor]:
-    """Returns `forward(layer, x, rows, device)`, which reads the tensors of the layer it is given."""
+    """Returns `forward(layer, x, rows, device)`, which reads the tensors of that layer."""
     code = recording.graph.python_code(root_module="self")
     names = dict(code.globals) | {"__name__": __name__}
     exec(compile(code.src, f"<recorded {type(recording.module).__name__}.forward>", "exec"), names)

@@ -161,7 +161,7 @@ def _list_sizes(module: nn.Module) -> list[int]:
 
 
 def _find_recorded(host: nn.Module) -> Found:
-    """A module may take inputs of a wrong width, by broadcasting, so each that it takes is tried."""
+    """A module may take a wrong width by broadcasting, so each width that it takes is tried."""
     module = _copy_to_cpu(host).eval()
     sizes = _list_sizes(module)
     count, other_count, *_ = (n for n in _ROW_COUNTS if all(size % n for size in sizes))
@@ -265,9 +265,7 @@ def _describe_part(module: nn.Module, path: str, names: set[str], watched: set[s
     part = describe_part(module, path, names, set())
     tensors = {name: getattr(module, name) for name in part.weights + part.constants}
     if unknown := next(_list_unknown(module, names - {*tensors, *part.methods}, part), None):
-        raise LeftLayerError(
-            f"its forward reads {join_path(path, unknown)}, which cannot be watched"
-        )
+        raise LeftLayerError(f"kanops would not notice a change of its {join_path(path, unknown)}")
     fixed = {name: t for name, t in tensors.items() if join_path(path, name) in watched}
     for name, tensor in fixed.items():
         if tensor.requires_grad or tensor.numel() > _MOST_WATCHED_VALUES:
