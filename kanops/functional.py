@@ -9,11 +9,14 @@ more leading dimension makes so many independent layers, from (..., groups, in) 
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from kanops.arguments import check_integer
 from kanops.backends.checks import check_input, check_shapes, result_dtype
 from kanops.backends.convolution import is_channels_last
+from kanops.backends.cpu import plans
+from kanops.bases import SPLINE
 from kanops.edges import Edges, Routing
 from kanops.ops import describe, modes, windows
 from kanops.ops import layer as layers
@@ -67,6 +70,11 @@ def spline(
         >>> torch.allclose(y, torch.tensor(4.0))  # The splines of each input sum to 1.
         True
     """  # noqa: E501
+    # Describing the call would take a tenth of a small layer's time, and a repeat needs none of it.
+    if not torch.is_grad_enabled() and modes.is_default_cpu_call(x):
+        tensors = (weight, scale, None, base_weight, bias, grid)
+        if (plan := plans.find(x, SPLINE, None, tensors)) is not None:
+            return plan.run(x, tensors)
     return layer(x, describe.spline_edges(weight, grid, base_weight, scale, bias))
 
 

@@ -108,10 +108,11 @@ def is_differentiated(t: Tensor) -> bool:
     """Whether autograd, forward mode or any enclosing transform wants a derivative by it."""
     if t.requires_grad and torch.is_grad_enabled():
         return True
-    if torch.compiler.is_compiling():
-        return False
     if not transforms_active():
-        return dual_level_active() and forward_ad.unpack_dual(t).tangent is not None
+        has_level = getattr(forward_ad, "_current_level", 0) >= 0
+        return has_level and forward_ad.unpack_dual(t).tangent is not None
+    if torch.compiler.is_compiling():  # A compiled transform gets the formulas anyway.
+        return False
     transform = _innermost_transform()
     if _level_of(t) == transform.level():
         if transform.key().name == "Jvp" and forward_ad.unpack_dual(t).tangent is not None:
@@ -275,6 +276,10 @@ def get_tensors(module: nn.Module, names: tuple[str, ...]) -> list[Any]:
 
 def get_buffer(module: nn.Module, name: str) -> Tensor | None:
     return module._buffers.get(name)
+
+
+def has_buffer_or_child(module: nn.Module, buffer: str, child: str) -> bool:
+    return module._buffers.get(buffer) is not None or module._modules.get(child) is not None
 
 
 def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:

@@ -17,7 +17,7 @@ from kanops.nn.stale_optimizers import replace_tensor
 from kanops.ops.layer import layer
 from kanops.ops.modes import is_eager
 from kanops.reference.layer import edge_values
-from kanops.torch_private import find_child, get_buffer
+from kanops.torch_private import find_child, get_buffer, has_buffer_or_child
 
 Device = torch.device | str | None
 
@@ -109,14 +109,18 @@ class EdgeLayer(Initializable):
         """Returns the edges that `_run_kernel` computes."""
         return self._edges()
 
+    def _run_function(self, x: Tensor) -> Tensor:
+        """Calls FUNCTION, unless the layer was pruned or frozen."""
+        function = self.FUNCTION
+        if function is None or has_buffer_or_child(self, "edge_mask", frozen.CHILD):
+            return self._run_kernel(x)
+        return function(x, *self._arguments())
+
     def _run_kernel(self, x: Tensor) -> Tensor:
         tables = find_child(self, frozen.CHILD)
-        if tables is not None:
-            return tables.run(self, x)
-        function = self.FUNCTION
-        if function is None or get_buffer(self, "edge_mask") is not None:
+        if tables is None:
             return layer(x, self._kernel_edges())
-        return function(x, *self._arguments())
+        return tables.run(self, x)
 
     def _has_tables(self) -> bool:
         """Whether it was frozen into tables, which serve only when it is called as a module."""
@@ -152,7 +156,7 @@ class EdgeLayer(Initializable):
         return weight if self.edge_mask is None else weight * self.edge_mask
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._run_kernel(x)
+        return self._run_function(x)
 
     def _is_computed(self, name: str) -> bool:
         """Whether a tensor is computed from others, so that a write to it would be lost."""

@@ -117,12 +117,7 @@ class RBFKANLinear(EdgeLayer):
         return self.norm is None
 
     def _arguments(self) -> tuple[Any, ...]:
-        """With a norm, the base branch sees another input than the kernel."""
-        weight, grid, base, bias = get_tensors(self, ("weight", "grid", "base_weight", "bias"))
-        return weight, grid, base if self.norm is None else None, bias
-
-    def _all_edges(self) -> Edges:
-        return super()._all_edges().replace(base=self.base_weight)
+        return tuple(get_tensors(self, ("weight", "grid", "base_weight", "bias")))
 
     def _kernel_edges(self) -> Edges:
         edges = self._edges()
@@ -130,7 +125,7 @@ class RBFKANLinear(EdgeLayer):
 
     def forward(self, x: Tensor, use_layernorm: bool = True) -> Tensor:
         if self.norm is None:
-            return self._run_kernel(x)
+            return self._run_function(x)
         if not use_layernorm:
             return layer(x, self._edges())
         check_input(x, self.weight, self.input_shape)

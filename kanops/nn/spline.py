@@ -12,6 +12,7 @@ from kanops.arguments import check_integer, check_interval
 from kanops.backends.checks import check_input
 from kanops.backends.convolution import shared_knots
 from kanops.bases import MAX_SPLINE_ORDER
+from kanops.edges import Edges
 from kanops.linalg import solve_gram
 from kanops.nn import distributed, knots
 from kanops.nn.base import Device, EdgeLayer
@@ -146,7 +147,11 @@ class KANLinear(EdgeLayer):
                 f"{weight.shape[-1] + self.spline_order + 1} knots for {weight.shape[-1]} splines "
                 f"of order {self.spline_order}"
             )
-        return weight, grid, base if self._is_one_kernel() else None, scaler, bias
+        return weight, grid, base, scaler, bias
+
+    def _all_edges(self) -> Edges:
+        edges = super()._all_edges()
+        return edges if self._is_one_kernel() else edges.replace(base=None)
 
     def _activate(self, x: Tensor) -> Tensor:
         # The kernel has saved x, which an in-place activation would overwrite.
@@ -154,9 +159,9 @@ class KANLinear(EdgeLayer):
         return self.base_activation(x.clone() if inplace else x)
 
     def forward(self, x: Tensor) -> Tensor:
-        y = self._run_kernel(x)
         if self._is_one_kernel():
-            return y
+            return self._run_function(x)
+        y = self._run_kernel(x)
         return y + linear(self._activate(x), self._apply_mask(self.base_weight))
 
     def _edge_values(self, x: Tensor) -> Tensor:

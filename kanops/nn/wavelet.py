@@ -115,7 +115,7 @@ class WaveletKANLinear(EdgeLayer):
         return weight, scale, shift, self.wavelet, bias
 
     def forward(self, x: Tensor) -> Tensor:
-        y = self._run_kernel(x)
+        y = self._run_function(x)
         return y if self.norm is None else self.norm(y.reshape(-1, self.out_features)).view_as(y)
 
     def _norm_gain(self, norm: nn.BatchNorm1d) -> Tensor:

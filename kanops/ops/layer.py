@@ -37,10 +37,10 @@ def layer(x: Tensor, edges: Edges) -> Tensor:
     may_train_table = table is not None and (table.requires_grad or not is_default)
     if may_train_table and modes.trains_table(edges):
         return _layer_with_trained_table(x, edges, is_default)
-    if is_default and (plan := plans.find(x, edges)) is not None:
+    if is_default and (plan := plans.find(x, edges.basis, edges.variant, edges[2:])) is not None:
         if torch.is_grad_enabled():
             return LayerFunction.apply((plan.backend, edges, plan.forward), x, *edges[2:])
-        return plan.forward(x, edges)
+        return plan.run(x, edges[2:])
     weight = edges.weight
     is_usual = (
         modes.is_eager(x, weight)
@@ -131,14 +131,13 @@ def dispatch_checked(x: Tensor, experts: Experts, routing: Routing) -> Tensor:
     """Checks (rows, inputs) against each expert, and calls `dispatch`."""
     outputs = None
     for edges in experts.values():
-        shape = edges.shape()
+        shape = edges.weight.shape[:-1] if edges.basis.has_features else edges.weight.shape
         outputs = outputs or shape[-2]
         if shape != (outputs, x.shape[1]):
             raise ValueError(
                 f"each expert must have ({outputs}, {x.shape[1]}) edges for this input, and no "
-                f"groups; one has {shape}"
+                f"groups; one has {tuple(shape)}"
             )
-    check_input(x, edges.weight, ())
     return dispatch(x, experts, routing, result_dtype(x, edges.weight))
 
 

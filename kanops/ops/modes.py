@@ -29,7 +29,7 @@ def is_eager(*tensors: Tensor) -> bool:
 def is_default_cpu_call(x: Tensor) -> bool:
     """Whether x is on the CPU, with no mode, autocast or chosen back end in force."""
     return not (
-        torch.compiler.is_compiling()
+        torch.compiler.is_dynamo_compiling()  # Every other tracer has a dispatch mode.
         or dispatch_modes_active()
         or transforms_active()
         or dual_level_active()

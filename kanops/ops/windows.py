@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -64,10 +65,12 @@ def pad(x: Tensor, window: Window, padding: Size | str, mode: str) -> Tensor:
         )
     if x.dim() == dims + 1:
         x = x.unsqueeze(0)
-    check_choice("padding_mode", mode, PADDING_MODES)
     amounts = padding_amounts(check_padding(padding, window.stride), window)
-    if any(amounts):
-        x = functional.pad(x, amounts, "constant" if mode == "zeros" else mode)
+    if mode != "zeros":
+        check_choice("padding_mode", mode, PADDING_MODES)
+        x = functional.pad(x, amounts, mode) if any(amounts) else x
+    elif any(amounts):
+        x = torch.constant_pad_nd(x, amounts)
     if min(window.output_size(x.shape[2:])) < 1:
         raise ValueError(f"the padded input, {tuple(x.shape[2:])}, is smaller than the kernel")
     return x

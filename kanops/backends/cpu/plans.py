@@ -13,6 +13,7 @@ from kanops.backends.interface import Backend
 from kanops.backends.native import pack_call
 from kanops.backends.passes import build_call
 from kanops.backends.plan_cache import keep_plan
+from kanops.bases import Basis
 from kanops.edges import Edges
 
 
@@ -23,12 +24,15 @@ class Plan(NamedTuple):
     y_shape: tuple[int, ...]
 
     def forward(self, x: Tensor, edges: Edges) -> Tensor:
+        return self.run(x, edges[2:])
+
+    def run(self, x: Tensor, tensors: layouts.Tensors) -> Tensor:
         backend, packed, is_double, y_shape = self
         y = x.new_empty(size=y_shape)
         backend.last_engine = backend.extension.repeat_forward(
             layouts.EXCHANGE_API,
             packed,
-            (*edges[2:], x, y),
+            (*tensors, x, y),
             backend.target,
             is_double,
             torch.get_num_threads(),
@@ -40,8 +44,11 @@ class Plan(NamedTuple):
 _plans: dict[Hashable, Plan] = {}
 
 
-def find(x: Tensor, edges: Edges) -> Plan | None:
-    return _plans.get((edges.basis, edges.variant, layouts.describe((x, *edges[2:]))))
+def find(x: Tensor, basis: Basis, variant: int | None, tensors: layouts.Tensors) -> Plan | None:
+    """Takes the fields of Edges. A spline needs no variant, since its shapes give its order."""
+    return _plans.get(
+        (basis, None if basis.has_knots else variant, layouts.describe((x, *tensors)))
+    )
 
 
 def remember(backend: Backend, x: Tensor, edges: Edges, y: Tensor) -> None:
@@ -50,4 +57,5 @@ def remember(backend: Backend, x: Tensor, edges: Edges, y: Tensor) -> None:
     if isinstance(backend, CpuBackend) and x.numel() and layouts.can_plan(tensors):
         packed = array("q", pack_call(build_call(x, edges, x.dtype), (y,))).tobytes()
         plan = Plan(backend, packed, x.dtype is torch.float64, tuple(y.shape))
-        keep_plan(_plans, (edges.basis, edges.variant, layouts.describe(tensors)), plan)
+        variant = None if edges.basis.has_knots else edges.variant
+        keep_plan(_plans, (edges.basis, variant, layouts.describe(tensors)), plan)
