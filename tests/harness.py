@@ -15,6 +15,7 @@ from kanops.backends.cpu import ENGINES
 from kanops.backends.passes import select_experts
 from kanops.bases import WAVELETS
 from kanops.nn.base import EdgeLayer
+from kanops.ops.rational import rational
 from kanops.reference.route import route as reference_route
 
 
@@ -39,6 +40,7 @@ LAYERS = {
     "taylor": kanops.TaylorKANLinear,
     "cheby": partial(kanops.ChebyKANLinear, degree=5, bias=False),
     "jacobi": partial(kanops.JacobiKANLinear, a=0.5, b=1.5),
+    "laguerre": partial(kanops.PolynomialKANLinear, family="laguerre", alpha=0.5),
     "fourier": partial(kanops.FourierKANLinear, frequencies=(0.5, 1.3, 4.0)),
     "rbf": kanops.RBFKANLinear,
     **{name: partial(kanops.WaveletKANLinear, wavelet=name) for name in WAVELETS},
@@ -118,9 +120,12 @@ def running_kernels():
         counting(cpu) as (forward, _),
         mock.patch.object(cpu, "winograd", wraps=cpu.winograd) as winograd,
         spying_on("repeat_forward") as repeated,
+        spying_on("rational") as rational,
     ):
         yield
-    assert forward.called or winograd.called or repeated.called, "the kernels did not run"
+    assert any(spy.called for spy in (forward, winograd, repeated, rational)), (
+        "the kernels did not run"
+    )
 
 
 def orders_run(*spies):
@@ -202,6 +207,34 @@ def assert_derivatives_match_reference(module, x, order, backend="cpu"):
     for name, value in actual.items():
         terms = module.out_features if name == "x" else rows
         assert_within_rounding(value, expected[name], x.dtype, terms, most_bases(module), name)
+
+
+def draw_rational(shape, groups, dtype):
+    """Returns x and the coefficients. Sizes near 1 keep a signed denominator away from zero."""
+    x = torch.randn(shape)
+    x.view(-1)[::7] = 0  # There |x| has a kink.
+    denominator = torch.randn(groups, 4).sign() * (1 + torch.rand(groups, 4) / 4)
+    return [t.to(dtype) for t in (x, torch.randn(groups, 6), denominator)]
+
+
+def assert_rational_matches_reference(shape, groups, dtype, is_signed, backend, device="cpu"):
+    *tensors, dy = *draw_rational(shape, groups, dtype), torch.randn(shape).to(dtype)
+
+    def run(*tensors):
+        y = rational(*[t.requires_grad_() for t in tensors], is_signed)
+        return y.detach(), *torch.autograd.grad(y, tensors, dy.to(y))
+
+    with kanops.backend("reference"):
+        expected = run(*(t.double().clone() for t in tensors))
+    kernels = backends.load(backend)
+    with (
+        kanops.backend(backend),
+        mock.patch.object(kernels, "backward_rational", wraps=kernels.backward_rational) as spy,
+    ):
+        actual = run(*(t.to(device) for t in tensors))
+    assert spy.called or not dy.numel(), "the kernels did not run"
+    for ours, right, terms in zip(actual, expected, (1, 1, dy.numel(), dy.numel()), strict=True):
+        assert_within_rounding(ours, right, dtype, terms, bases=0)
 
 
 def assert_routes_like_reference(backend, device="cpu"):

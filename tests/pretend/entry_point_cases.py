@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from harness import FAMILIES, make
-from support import foreign_layers
+from support import foreign_layers, unknown_layers
 from torch import nn
 from watchers import assert_matches_reference, kernels_of
 
@@ -34,6 +34,15 @@ def test_layers_on_the_second_gpu(name):
     with kanops.backend("triton"):
         assert kernels_of(lambda: module(x).sum().backward())
         assert_matches_reference(module, x, module(x))
+
+
+@pytest.mark.parametrize("build", [lambda: kanops.RationalKANLinear(4, 2, 2), unknown_layers.Sines])
+def test_rational_and_recognised_layers_pass_their_self_checks(build):
+    module, x = build(), torch.randn(3, 4)
+    expected = torch.autograd.grad(module(x).sum(), list(module.parameters()))
+    module = kanops.accelerate(module.to("cuda:1"))
+    assert kernels_of(lambda: module(x.to("cuda:1")).sum().backward())
+    torch.testing.assert_close([p.grad.cpu() for p in module.parameters()], list(expected))
 
 
 @pytest.mark.parametrize("basis", ["spline", "wavelet"])

@@ -15,7 +15,7 @@ from kanops.forecast.learning.recipe import Recipe
 ROOT = Path(__file__).parents[2]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for path in ("", ".interpret", ".models", ".forecast", ".estimators")
+    for path in ("", ".functional", ".interpret", ".models", ".forecast", ".estimators")
     for module in [import_module(f"kanops{path}")]
     for name in module.__all__
 }
@@ -52,7 +52,7 @@ def test_snippets(page, one_epoch, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: (\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
-    assert PUBLIC.keys() - listed <= {"kanops.interpret"}
+    assert PUBLIC.keys() - listed <= {"kanops.functional", "kanops.interpret"}
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ OURS = {
     **{name: (partial(build, 4, 3), ROWS) for name, build in MODULES.items()},
     "fastkan": (partial(kanops.RBFKANLinear, 4, 3, layer_norm=True), ROWS),
     "batch-norm": (partial(kanops.WaveletKANLinear, 4, 3, batch_norm=True), ROWS),
+    "rational": (partial(kanops.RationalKANLinear, 4, 3, 2), ROWS),
     "grouped": (partial(kanops.KANLinear, 4, 3, groups=2), (40, 2, 4)),
     "network": (partial(kanops.KAN, [4, [3, 1], 3]), ROWS),
     "network-with-scaling": (partial(kanops.KAN, [4, 5, 3], scaling=True), ROWS),

@@ -12,6 +12,7 @@ from harness import (
     MODULES,
     assert_derivatives_match_reference,
     assert_matches_reference,
+    assert_rational_matches_reference,
     assert_routes_like_reference,
     counting,
     make,
@@ -19,11 +20,12 @@ from harness import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.ridges import Ridges
 
 import kanops
 from kanops import backends
 from kanops.backends import self_check
-from kanops.bases import WAVELETS
+from kanops.bases import PROFILES, WAVELETS
 
 pytestmark = [
     pytest.mark.usefixtures("unwritten_is_nan"),
@@ -97,6 +99,22 @@ def test_a_wide_mixture_spans_the_grouped_kernels_tiles():
 def test_a_layer_that_is_cut_by_inputs(groups):
     with mock.patch.object(backends.load("gemm"), "workspace_bytes", 1500):
         check("spline-uneven", "gemm", 6, 25, 3, **groups)
+
+
+@on_each_backend(*PROFILES)
+def test_ridges(name, backend_name):
+    layer = Ridges(name, 3, 2, groups=2).to(DEVICE)
+    assert_matches_reference(layer, torch.randn(5, 2, 3, device=DEVICE), backend_name)
+    layer = Ridges(name, 2, 1).to(DEVICE)
+    assert_derivatives_match_reference(layer, torch.randn(6, 2, device=DEVICE), 3, backend_name)
+
+
+@pytest.mark.usefixtures("rounds_as_a_gpu")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("is_signed", [False, True])
+def test_the_rational_kernels(dtype, is_signed):
+    for shape, groups in [((3,), 3), ((47, 26), 2), ((1, 600), 1)]:
+        assert_rational_matches_reference(shape, groups, dtype, is_signed, "triton", DEVICE)
 
 
 @on_each_backend("fourier")
