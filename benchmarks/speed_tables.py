@@ -11,6 +11,7 @@ RESULTS = Path(__file__).parent / "results"
 RUN = json.loads((RESULTS / "speed.json").read_text())
 CONVOLUTION_RUN = json.loads((RESULTS / "convolution.json").read_text())
 DEPLOY_RUN = json.loads((RESULTS / "deploy.json").read_text())
+FAMILY_RUN = json.loads((RESULTS / "families.json").read_text())
 HEADLINE = (
     "grid 5, 448 × 96 → 720",
     "grid 5, 4096",
@@ -100,11 +101,11 @@ def headline() -> Table:
     return rows
 
 
-def _races(words: str) -> Table:
+def _races(words: str, run: dict[str, Any] = RUN) -> Table:
     return [
         {"Case": found["title"] * (n == 0), "Contestant": c["name"], "ms": _ms(c)}
         | {"Time over ours": _ratio(found, c["name"]), "Peak, MB": _megabytes(c)}
-        for found in RUN["cases"]
+        for found in run["cases"]
         if found["title"].startswith(words)
         for n, c in enumerate(found["contestants"])
     ]
@@ -112,6 +113,20 @@ def _races(words: str) -> Table:
 
 def physics() -> Table:
     return _races("Poisson")
+
+
+def rational() -> Table:
+    return _races("Rational", FAMILY_RUN)
+
+
+def recognised() -> Table:
+    rows: dict[str, dict[str, str]] = {}
+    for found in FAMILY_RUN["cases"]:
+        if found["title"].startswith("Recognised"):
+            _, name, shape = found["title"].split(": ")
+            row = rows.setdefault(name, {"Layer": name})
+            row[shape] = f"{_over_ours(found, found['contestants'][1]):.1f} ×"
+    return list(rows.values())
 
 
 def convolution() -> Table:
@@ -249,6 +264,8 @@ TABLES = {
         layers,
         headline,
         physics,
+        rational,
+        recognised,
         sweep,
         relative,
         memory,

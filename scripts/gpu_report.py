@@ -35,9 +35,24 @@ from kanops import backends
 from kanops.backends import passes
 from kanops.backends.gpu.cuda import CudaBackend
 from kanops.backends.interface import UnavailableError
-from kanops.bases import POLYNOMIAL, WAVELETS
-from kanops.edges import ByParameter
+from kanops.bases import POLYNOMIAL, PROFILES, RIDGE, WAVELETS
+from kanops.edges import ByParameter, Edges
+from kanops.nn.base import EdgeLayer
 from kanops.triton_kernels import tiling
+
+
+class Bumps(EdgeLayer):
+    """No public layer has the ridge basis."""
+
+    def __init__(self, profile: str, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, True, None, None, None)
+        self.profile = PROFILES.index(profile)
+        self.weight = self._new_parameter(8, device=None, dtype=None)
+        self.table = torch.nn.Buffer(torch.ones(inputs, 8, 3))
+
+    def _all_edges(self) -> Edges:
+        return Edges(RIDGE, self.profile, self.weight, bias=self.bias, table=self.table)
+
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -53,6 +68,8 @@ LAYERS: dict[str, Callable[..., Any]] = {
     "fourier": kanops.FourierKANLinear,
     "rbf": kanops.RBFKANLinear,
     **{name: partial(kanops.WaveletKANLinear, wavelet=name) for name in WAVELETS},
+    **{name: partial(Bumps, name) for name in PROFILES},
+    "rational": kanops.RationalKANLinear,
     "single": lambda *_: kanops.TaylorKANLinear(1, 1),
     "experts": partial(kanops.MixtureOfKAN, experts=["spline", "spline", "cheby"]),
     "mixture": partial(kanops.MixtureOfKAN, experts=["spline", "wavelet", "linear"]),
@@ -62,6 +79,7 @@ SAMPLE = [
     ("gemm", "spline3", "tf32", "sm_90", 2),
     ("gemm", "experts", "bf16", "sm_80", 1),
     ("triton", "fourier", "fp16", "gfx942", 1),
+    ("triton", "rational", "bf16", "sm_80", 1),
 ]
 SHAPES = [(448, 96, 720), (4096, 256, 256)]
 
@@ -82,6 +100,7 @@ def launches(
     with (
         kanops.backend(backend_name),
         mock.patch.object(backends, "choose", lambda x, edges: backends.load(backend_name)),
+        mock.patch.object(backends, "choose_rational", lambda x: backends.load("triton")),
         mock.patch.object(tiling, "launch") as launch,
     ):
         y = module.to("meta", dtype)(x)

@@ -110,9 +110,11 @@ def test_a_wrong_shape_is_named(name, way):
             if n == 1 and name in ("spline", "polynomial") and tensors[n].dim() == 3:
                 continue  # That is another order or degree.
             run = (lambda *t: vmap(function)(*(v[None] for v in t))) if way == "vmap" else function
-            with kanops.backend("reference" if way == "reference" else "cpu"):
-                with pytest.raises(ValueError, match=r"(expected|must have shape) \("):
-                    run(*tensors)
+            with (
+                kanops.backend("reference" if way == "reference" else "cpu"),
+                pytest.raises(ValueError, match=r"(expected|must have shape) \("),
+            ):
+                run(*tensors)
 
 
 @pytest.mark.parametrize("name", ["spline", "jacobi", "dog", "fourier", "rbf"])

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from kanops.backends.checks import check_derivative, check_gradient, check_layer, check_routing
-from kanops.backends.cpu.backend import CpuBackend
 from kanops.backends.interface import Backend, Call, Gradients
-from kanops.bases import RIDGE
 from kanops.edges import ByOperand, ByParameter, Derivative, Edges, Experts, Routing, RowList
 from kanops.precision import FULL_DTYPES, HALF_DTYPES, accumulation_dtype
 from kanops.reference import route as reference_route
@@ -59,33 +57,18 @@ def layer_backward(
     call = build_call(x, edges, dy.dtype, None, derivative)
     dy = check_gradient(dy, x, call.y_shape)
     dx = torch.empty_like(call.x) if dx_wanted else None
-    grads = _allocate_for_call(call, wanted)
+    grads = allocate_for_call(call, wanted)
     if call.sizes.rows and (dx_wanted or any(wanted)):
         backend.backward(call, dy, dx, grads)
-    return dx, _drop_unwanted(grads, wanted)
+    return dx, drop_unwanted(grads, wanted)
 
 
-def ridge_backward(
-    backend: CpuBackend, x: Tensor, edges: Edges, dy: Tensor, wanted: ByParameter[bool]
-) -> tuple[Tensor, Gradients, Tensor]:
-    """Returns dx, the parameters' gradients and that of the table."""
-    assert edges.basis is RIDGE and edges.table is not None
-    call = build_call(x, edges, dy.dtype)
-    dy = check_gradient(dy, x, call.y_shape)
-    dx = torch.empty_like(call.x)
-    grads = _allocate_for_call(call, wanted)
-    table_grad = x.new_zeros(edges.table.shape)
-    if call.sizes.rows:
-        backend.backward_with_table(call, dy, dx, grads, table_grad)
-    return dx, _drop_unwanted(grads, wanted), table_grad
-
-
-def _allocate_for_call(call: Call, wanted: ByParameter[bool]) -> Gradients:
+def allocate_for_call(call: Call, wanted: ByParameter[bool]) -> Gradients:
     allocate = torch.empty_like if call.sizes.rows else torch.zeros_like
     return allocate_gradients(call.edges, wanted, allocate)
 
 
-def _drop_unwanted(grads: Gradients, wanted: ByParameter[bool]) -> Gradients:
+def drop_unwanted(grads: Gradients, wanted: ByParameter[bool]) -> Gradients:
     return grads if wanted.weight else grads._replace(weight=None)
 
 
@@ -177,7 +160,7 @@ def mixture_backward(
         dgates = (kept * dy.unsqueeze(1)).sum(-1, dtype=routing.gates.dtype)
     dx = torch.zeros_like(x, dtype=accumulation_dtype(x.dtype)) if wanted.x else None
     calls = [build_call(x, edges, dy.dtype, RowList(routing, n)) for n, edges in experts.items()]
-    grads = list(map(_allocate_for_call, calls, wanted.experts))
+    grads = list(map(allocate_for_call, calls, wanted.experts))
     for backend, run in _find_runs(backends, calls, wanted.experts):
         if dx is None and not any(wanted.experts[run.start]):
             continue
@@ -185,7 +168,7 @@ def mixture_backward(
             continue
         for call, own in zip(calls[run], grads[run], strict=True):
             backend.backward(call, dy, dx, own)
-    grads = list(map(_drop_unwanted, grads, wanted.experts))
+    grads = list(map(drop_unwanted, grads, wanted.experts))
     return ByOperand(None if dx is None else dx.to(x.dtype), dgates, grads)
 
 

@@ -71,8 +71,9 @@ def convert(layer: nn.Module) -> nn.Module:
 
 
 def accelerate(model: Model) -> Model:
-    """Puts every KAN layer that kanops knows on its kernels, in place, and returns `model`.
+    """Puts every KAN layer that kanops can run on its kernels, in place, and returns `model`.
 
+    It finds layers by their attributes, or else by what copies of the model's modules compute.
     A layer stays the same object and an instance of its class, with its methods, parameters,
     buffers, hooks and `state_dict` keys, so optimisers and checkpoints carry on. A layer for which
     that cannot be promised is left, and a warning says why. If it is later changed in a way that
@@ -106,7 +107,7 @@ def _accelerate_within(
     if families_of(module):
         reason = _accelerate_known(module)
         return {} if reason is None else {name: (module, reason)}
-    left = {}
+    left: dict[str, tuple[nn.Module, str]] = {}
     for label, child in module.named_children():
         left |= _accelerate_within(child, f"{name}.{label}".lstrip("."), seen)
     if not _may_be_layer(module):

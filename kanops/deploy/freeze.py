@@ -13,6 +13,7 @@ from kanops import backends
 from kanops.backends.interface import UnavailableError
 from kanops.conversion.adopted import Adopted
 from kanops.conversion.replace import Model
+from kanops.conversion.recognition.layer import Recognised
 from kanops.deploy.report import FreezeReport, LayerReport
 from kanops.deploy.samples import Inputs, Sample, Trial, hold_out
 from kanops.deploy.sizing import CellSearch, would_gain
@@ -127,7 +128,7 @@ class _Freezer:
             if is_close and held_out.measure_error() <= self.tolerance:
                 break
             self._refine(self._find_worst(fitted))
-        layers = tuple(map(self._report_layer, [*self.layers, *self._list_other_convolutions()]))
+        layers = tuple(map(self._report_layer, [*self.layers, *self._list_other_layers()]))
         return FreezeReport(held_out.measure_error(), self.tolerance, held_out_rows.rows, layers)
 
     def _rule_out_layers(self) -> None:
@@ -137,12 +138,15 @@ class _Freezer:
             if (reason := _find_obstacle(layer, layer in convolved)) is not None:
                 self.reasons[name] = reason
 
-    def _list_other_convolutions(self) -> Iterator[str]:
-        """Yields the accelerated convolutions that hold no layer of ours."""
+    def _list_other_layers(self) -> Iterator[str]:
+        """Yields the accelerated modules that hold no layer of ours."""
         for name, module in self.model.named_modules():
             holds_layer = any(isinstance(part, EdgeLayer) for part in module.modules())
             if isinstance(module, Adopted) and not holds_layer:
                 self.reasons[name] = _SLOWER
+                yield name
+            elif isinstance(module, Recognised):
+                self.reasons[name] = "it runs its own steps around the kernels, and has no edges"
                 yield name
 
     def _record(self, sample: Sample) -> dict[str, list[Tensor]]:

@@ -1,7 +1,7 @@
 """A sparse mixture of KAN experts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -27,7 +27,11 @@ def _build_rational(in_features: int, out_features: int, **options: Any) -> nn.M
     return RationalKANLinear(in_features, out_features, groups, **options)
 
 
-_EXPERTS = KAN_LAYERS | {"rational": _build_rational, "linear": nn.Linear}
+_EXPERTS: dict[str, Callable[..., nn.Module]] = {
+    **KAN_LAYERS,
+    "rational": _build_rational,
+    "linear": nn.Linear,
+}
 _GATE_SPREAD = 0.5  # Logits start at this size, so that no expert is shut out from the first step.
 _LEAST_LOAD = 1e-10  # It keeps the balance loss of an empty batch finite.
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from kanops.backends import passes
 from kanops.backends.cpu.backend import CpuBackend
+from kanops.backends.cpu.ridges import ridge_backward
 from kanops.bases import RIDGE
 from kanops.edges import TENSOR_FIELDS, ByParameter, Edges
 from kanops.ops import modes
@@ -68,7 +69,7 @@ class RidgeFunction(torch.autograd.Function):
         if modes.is_last_derivative(dy):
             edges = Edges(RIDGE, profile, *tensors)
             wanted = ByParameter(*ctx.needs_input_grad[2:-1])
-            dx, grads, by_table = passes.ridge_backward(backend, x, edges, dy, wanted)
+            dx, grads, by_table = ridge_backward(backend, x, edges, dy, wanted)
             return None, dx, *grads, by_table
         given = dict(zip(("x", *TENSOR_FIELDS), (x, *tensors), strict=True))
 

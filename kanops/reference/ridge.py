@@ -15,7 +15,7 @@ PROFILE_FUNCTIONS: tuple[Callable[[Tensor], Tensor], ...] = (
 
 
 def ridge_arguments(x: Tensor, table: Tensor) -> Tensor:
-    """slope * x + offset for each row (slope, offset, height): (..., I), (I, B, 3) -> (..., I, B)."""
+    """slope * x + offset for each row (slope, offset, height) of an (I, B, 3) table."""
     return torch.addcmul(table[..., 1], table[..., 0], x.unsqueeze(-1))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from harness import scramble, step
+from harness import running_kernels, scramble, step
 from torch import nn
 from torch.nn import functional
 
@@ -160,11 +160,15 @@ def test_refusals_name_the_layer_and_the_cause():
 
 def test_accelerate_keeps_sharing_and_freezing_and_names_what_it_leaves():
     shared = efficient.KANLinear(5, 5).requires_grad_(False)
-    model = nn.Sequential(shared, nn.Sequential(shared), Altered(5, 3))
+    altered, x = Altered(5, 3), 3 * torch.randn(7, 5)
+    expected = altered(x)
+    model = nn.Sequential(shared, nn.Sequential(shared), efficient.KANLinear(5, 3, 5, 6), altered)
     with pytest.warns(UserWarning, match="left 2 as it is"):
         assert kanops.accelerate(model) is model
     assert isinstance(model[0], kanops.KANLinear) and model[1][0] is model[0]
     assert not any(p.requires_grad for p in model[0].parameters())
+    with running_kernels():
+        torch.testing.assert_close(altered(x), expected)
 
 
 @pytest.mark.parametrize(

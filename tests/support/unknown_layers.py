@@ -130,7 +130,7 @@ class OwnBackward(nn.Module):
 
 
 class SplinesAndBumps(nn.Module):
-    """Both on one weight. Its knots are a plain attribute, and its bumps are not ours as written."""
+    """Both on one weight. Its knots are a plain attribute, and its bumps have factors."""
 
     def __init__(self, inputs=4, outputs=3):
         super().__init__()

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Collection, Mapping
-from functools import reduce
 from typing import Any
 
 import torch
@@ -51,9 +50,10 @@ def evaluate(
     for node, value in given.items():
         values[node] = value.reshape(recording.shape(node, rows)).clone()
     for node in list_steps(target, values):
+        result: Any
         args, kwargs = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
         if node.op == "get_attr":
-            result = reduce(getattr, node.target.split("."), recording.module)  # type: ignore[union-attr]
+            result = operator.attrgetter(str(node.target))(recording.module)
         elif node.op == "call_function":
             result = node.target(*args, **kwargs)  # type: ignore[operator]
         elif node.op == "call_method":

@@ -110,5 +110,6 @@ def recognise_layer(layer: Any) -> None:
         if hasattr(layer, name):
             raise ValueError(f"it has an attribute {name}, and kanops needs that name")
     found = find_program(layer)
-    layer.__class__ = _build_class(type(layer))
+    host: type = type(layer)
+    layer.__class__ = _build_class(host)
     layer._recognition = _Unsaved(found)

@@ -112,7 +112,8 @@ def _match_polynomials(expansion: Expansion) -> Match | None:
             recurrence = build_recurrence(table.tolist(), is_squashed)
             return Match(x, kernel_calls.run_recurrence, tuple(recurrence))
 
-        for count in (expansion.terms, expansion.terms + 1):
+        # A needless degree would have coefficients of rounding errors, which large inputs magnify.
+        for count in range(1, len(nodes) + 1):
             inverse = kernel_calls.invert_chebyshev(len(nodes))[:count]
             coefficients = torch.tensor(inverse, dtype=torch.float64) @ at_nodes
             chebyshev = torch.tensor(chebyshev_recurrence(count)[:count], dtype=torch.float64)

@@ -96,8 +96,8 @@ class _Recorder(TorchFunctionMode):
     def __init__(self, module: nn.Module, x: Tensor) -> None:
         super().__init__()
         graph = fx.Graph()
-        inputs = map(graph.placeholder, ("x", "rows", "device"))
-        self.recording = Recording(module, len(x), graph, *inputs)
+        given, rows, device = map(graph.placeholder, ("x", "rows", "device"))
+        self.recording = Recording(module, len(x), graph, given, rows, device)
         self.graph = graph
         self.paths = {id(tensor): path for path, tensor in list_tensors(module)}
         # By a tensor's id. Holding the tensor keeps another from getting that id.

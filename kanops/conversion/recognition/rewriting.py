@@ -134,6 +134,6 @@ def write_source(recording: Recording) -> str:
 def compile_graph(recording: Recording) -> Callable[..., Tensor]:
     """Returns `forward(layer, x, rows, device)`, which reads the tensors of that layer."""
     code = recording.graph.python_code(root_module="self")
-    names = dict(code.globals) | {"__name__": __name__}
+    names: dict[str, Any] = dict(code.globals) | {"__name__": __name__}
     exec(compile(code.src, f"<recorded {type(recording.module).__name__}.forward>", "exec"), names)
     return names["forward"]

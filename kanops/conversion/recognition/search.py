@@ -176,7 +176,7 @@ def _find_recorded(host: nn.Module) -> Found:
             try:
                 return _record_and_check(host, row_shape, count, other_count)
             except ValueError as error:
-                if not isinstance(reason, LeftLayerError) or isinstance(error, MismatchError):
+                if not isinstance(reason, LeftLayerError):
                     reason = error
     raise reason
 
