@@ -7,7 +7,7 @@
 namespace kanops::KANOPS_TARGET {
 namespace {
 
-// A column of vectors is read from so many rows at a time. The prefetcher follows no more streams.
+// A column of vectors is read from so many rows at a time. With eight, wide rows evict each other.
 constexpr Index kBlockRows = 4;
 // A task of fewer values is not worth a thread. Nor should there be many sums to add up.
 constexpr Index kLeastTaskValues = 1 << 15;
@@ -52,8 +52,9 @@ struct Point {
   }
 };
 
+// A block takes a copy of the call, whose fields no store can then alias.
 template <bool Signed>
-void forward_block(const Rational<Real>& call, const Terms* terms, Range rows) {
+void forward_block(const Rational<Real> call, const Terms* terms, Range rows) {
   for (Index channel = 0; channel < call.width; channel += kLanes, ++terms) {
     const Index count = call.width - channel;
     for (Index r = rows.first; r < rows.end(); ++r) {
@@ -65,13 +66,18 @@ void forward_block(const Rational<Real>& call, const Terms* terms, Range rows) {
 }
 
 template <bool Signed>
-void backward_block(const Rational<Real>& call, const Terms* terms, Range rows, Terms* sums) {
+void backward_block(const Rational<Real> call, const Terms* terms, Range rows, Terms* sums) {
   for (Index channel = 0, v = 0; channel < call.width; channel += kLanes, ++v) {
     const Index count = call.width - channel;
     Terms own, totals = {};
     KANOPS_EACH(n, kRationalTerms) own[n] = terms[v][n];
     for (Index r = rows.first; r < rows.end(); ++r) {
       const Index at = r * call.width + channel;
+      // The processor's own prefetcher loses these streams, which doubles the time.
+      const Index ahead = r + kBlockRows < call.rows ? at + kBlockRows * call.width : at;
+      __builtin_prefetch(call.x + ahead, 0, 2);
+      __builtin_prefetch(call.dy + ahead, 0, 2);
+      __builtin_prefetch(call.result + ahead, 1, 2);
       const Point<Signed> point(load_first(call.x + at, count), own);
       const Vec share = load_first(call.dy + at, count) * point.inverse;
       store_first(call.result + at, share * point.scaled_slope(own), count);

@@ -61,7 +61,7 @@ def freeze(model: Model, x: Inputs, tolerance: float = 1e-3) -> Model:
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     if not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be positive and finite, got {tolerance}")
-    if not any(isinstance(module, EdgeLayer | Adopted) for module in model.modules()):
+    if not any(isinstance(module, EdgeLayer | Adopted | Recognised) for module in model.modules()):
         raise ValueError(
             f"{type(model).__name__} holds no kanops layer; for another library's KAN layers, "
             "call kanops.accelerate(model) first"
@@ -74,7 +74,7 @@ def freeze(model: Model, x: Inputs, tolerance: float = 1e-3) -> Model:
             report = _Freezer(frozen, tolerance).run(fitted, held_out)
     vars(frozen)["freeze_report"] = report
     for module in frozen.modules():
-        runs_kernels_itself = isinstance(module, MixtureOfKAN | KANConv | Adopted)
+        runs_kernels_itself = isinstance(module, MixtureOfKAN | KANConv | Adopted | Recognised)
         if runs_kernels_itself and not isinstance(module, EdgeLayer):
             module.register_forward_hook(block_gradient)
     if not report.table_bytes:
