@@ -82,6 +82,7 @@ PYBIND11_MODULE(_C, module) {
 
   module.attr("call_fields") = kCallFieldNames;
   module.attr("threads") = thread_source();
+  module.attr("is_amd") = is_amd();
   py::list names;
   for (const Target& target : usable_targets()) names.append(target.name);
   module.attr("instruction_sets") = py::tuple(names);

@@ -79,6 +79,15 @@ const std::vector<Target>& usable_targets() {
   return targets;
 }
 
+bool is_amd() {
+#if defined(KANOPS_X86)
+  unsigned a, b, c, d;
+  return __get_cpuid(0, &a, &b, &c, &d) && b == signature_AMD_ebx;
+#else
+  return false;
+#endif
+}
+
 Engine run_layer(const Target& target, bool is_double, bool backward, const PackedCall& packed,
                  RunOptions options) {
   if (is_double) return run(target.f64, backward, layer_from<double>(packed), options);

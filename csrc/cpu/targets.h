@@ -32,6 +32,8 @@ struct Target {
 // Fastest first. The last is always the baseline.
 const std::vector<Target>& usable_targets();
 
+bool is_amd();
+
 // Checks the row list, which Python cannot do cheaply, and runs one pass.
 Engine run_layer(const Target& target, bool is_double, bool backward, const PackedCall& packed,
                  RunOptions options);

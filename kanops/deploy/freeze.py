@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from kanops import backends
 from kanops.backends.interface import UnavailableError
 from kanops.conversion.adopted import Adopted
-from kanops.conversion.replace import Model
 from kanops.conversion.recognition.layer import Recognised
+from kanops.conversion.replace import Model
 from kanops.deploy.report import FreezeReport, LayerReport
 from kanops.deploy.samples import Inputs, Sample, Trial, hold_out
 from kanops.deploy.sizing import CellSearch, would_gain

@@ -13,7 +13,9 @@ from kanops import backends
 from kanops.backends import rational as passes
 from kanops.backends.checks import check_input, check_rational, result_dtype
 from kanops.backends.interface import RationalBackend
+from kanops.backends.products import choose_products
 from kanops.ops import modes
+from kanops.ops.describe import linear_edges
 from kanops.precision import accumulation_dtype
 from kanops.reference import rational as reference
 from kanops.reference.passes import Leaves, pull_back
@@ -97,8 +99,10 @@ class RationalLinearFunction(torch.autograd.Function):
         bias: Tensor | None,
     ) -> Tensor:
         ctx.backend = backend
+        ctx.products = choose_products(backend, x, weight)
         ctx.save_for_backward(x, coefficients, weight, bias)
-        return functional.linear(passes.forward(backend, x, coefficients, False), weight, bias)
+        activated = passes.forward(backend, x, coefficients, False)
+        return ctx.products.forward(activated, linear_edges(weight, bias))
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
@@ -106,13 +110,15 @@ class RationalLinearFunction(torch.autograd.Function):
             return None, *_linear_backward_differentiably(ctx, dy)
         x, coefficients, weight, _ = ctx.saved_tensors
         _, dx_wanted, coefficients_wanted, weight_wanted, bias_wanted = ctx.needs_input_grad
-        dx = by_coefficients = by_weight = buffer = None
-        dy = dy.contiguous()  # Under autocast, the products are in its dtype.
+        dx = by_coefficients = by_weight = None
+        dy, edges = dy.contiguous(), linear_edges(weight, None)
         if weight_wanted:
             buffer = passes.forward(ctx.backend, x, coefficients, False).to(dy.dtype)
-            by_weight = dy.T @ buffer
+            by_weight = ctx.products.weight_gradient(buffer, edges, dy)
+        else:
+            buffer = dy.new_zeros(x.shape)
         if dx_wanted or coefficients_wanted:
-            buffer = torch.mm(dy, weight.to(dy.dtype), out=buffer)
+            ctx.products.fill_input_gradient(buffer, edges, dy)
             dx, by_coefficients = passes.backward(
                 ctx.backend, x, coefficients, False, buffer, may_overwrite=True
             )

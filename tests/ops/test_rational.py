@@ -1,9 +1,11 @@
 """The rational kernels against the float64 reference, and that against NumPy."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
-from harness import assert_rational_matches_reference, draw_rational, spying_on
+from harness import assert_rational_matches_reference, counting, draw_rational, spying_on, step
 from torch.nn.functional import linear
 
 import kanops
@@ -63,6 +65,17 @@ def test_the_fused_layer_against_finite_differences():
         assert torch.autograd.gradcheck(rational_linear, draw_layer(), check_batched_grad=True)
     assert kernel.called
     assert torch.autograd.gradgradcheck(rational_linear, draw_layer())
+
+
+def test_the_products_on_the_dense_engine(cpu):
+    layer, x, dy = kanops.RationalKANLinear(72, 65), torch.randn(1801, 72), torch.randn(1801, 65)
+    results = []
+    for outruns_mkl in (False, True):
+        with mock.patch.object(cpu, "outruns_mkl", outruns_mkl), counting(cpu) as (_, backward):
+            results.append(step(layer, x, dy))
+        assert backward.called == outruns_mkl
+    for name, expected in results[0].items():
+        assert (results[1][name] - expected).norm() < 1e-5 * expected.norm()
 
 
 @pytest.mark.parametrize("wanted", [(0,), (1, 2), (3,), (4,)], ids=str)

@@ -37,7 +37,9 @@ class CpuBackend(NativeBackend):
     name = "cpu"
 
     def __init__(self, instruction_set: str | None = None) -> None:
-        self.extension = import_extension("_C", "winograd", "repeat_forward", "look_up", "rational")
+        self.extension = import_extension(
+            "_C", "winograd", "repeat_forward", "look_up", "rational", "is_amd"
+        )
         usable = self.extension.instruction_sets
         self.instruction_set = instruction_set or usable[0]
         if self.instruction_set not in usable:
@@ -46,6 +48,9 @@ class CpuBackend(NativeBackend):
             )
         self.target = usable.index(self.instruction_set)
         self.vector_bytes = _VECTOR_BYTES[self.instruction_set]
+        # kanops/backends/products.py says why.
+        is_wide_amd = self.extension.is_amd and self.instruction_set == "avx512"
+        self.outruns_mkl = is_wide_amd and torch.backends.mkl.is_available()
         # These index ENGINES, for tests and profiling. A call that the preferred engine cannot
         # run goes to the usual one.
         self.last_engine = 0
