@@ -1,8 +1,11 @@
 """Seeds only the generators that a job draws from. `torch.manual_seed` reseeds every GPU."""
 
+import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -49,3 +52,19 @@ def forked_generators(devices: Devices = (), seed: int | None = None) -> Iterato
         torch.set_rng_state(on_cpu)
         for device, state in zip(accelerators, states, strict=True):
             torch.get_device_module(device).set_rng_state(state, device)
+
+
+def get_other_generators() -> tuple[Any, Any]:
+    """Returns the states of Python's generator and of NumPy's."""
+    return random.getstate(), np.random.get_state()
+
+
+@contextmanager
+def forked_other_generators() -> Iterator[None]:
+    """Puts those two back after the block."""
+    pythons, numpys = get_other_generators()
+    try:
+        yield
+    finally:
+        random.setstate(pythons)
+        np.random.set_state(numpys)

@@ -3,7 +3,7 @@
 import re
 import warnings
 
-from torch import nn
+from torch import Tensor, nn
 
 from kanops.conversion import probe
 from kanops.conversion.assumptions import Assumptions
@@ -140,10 +140,17 @@ def _is_named_like_kan(module: nn.Module) -> bool:
 
 def _may_be_layer(module: nn.Module) -> bool:
     parts = list(module.modules())
-    parameters = sum(p.numel() for p in module.parameters() if not nn.parameter.is_lazy(p))
+    parameters = [p for p in module.parameters() if not nn.parameter.is_lazy(p)]
     if not parameters or any(map(is_ours, parts)):
         return False
     if _is_named_like_kan(module):
         return True
-    is_small = parameters <= _MOST_PARAMETERS and len(parts) <= _MOST_SUBMODULES
-    return is_small and not type(module).forward.__module__.startswith("torch.")
+    has_matrix = any(p.dim() > 1 for p in parameters)
+    is_small = sum(map(Tensor.numel, parameters)) <= _MOST_PARAMETERS
+    is_shallow = len(parts) <= _MOST_SUBMODULES
+    return (
+        has_matrix
+        and is_small
+        and is_shallow
+        and not type(module).forward.__module__.startswith("torch.")
+    )

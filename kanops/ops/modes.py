@@ -81,8 +81,8 @@ def is_tensor_subclass(tensor: Tensor) -> bool:
 
 
 def trains_table(edges: Edges) -> bool:
-    """Whether the basis's own numbers need a derivative, which only `layer` can give them."""
-    return edges.table is not None and is_differentiated(edges.table)
+    """Whether the basis's own numbers need a derivative. `layer` gives one, as do the formulas."""
+    return edges.table is not None and is_differentiated(edges.table) and not needs_reference()
 
 
 def is_last_derivative(dy: Tensor) -> bool:

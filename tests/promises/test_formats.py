@@ -129,3 +129,10 @@ def test_an_exported_program_runs_on_the_kernels():
         (dx,) = torch.autograd.grad(y.sum(), x)
     assert forward.called and backward.called
     torch.testing.assert_close((y, dx), (stored["y"], stored["dx"]), rtol=1e-4, atol=1e-4)
+
+
+def test_rational_polynomial_and_recognised_layers():
+    path = FOLDER.with_name("format-4") / "families.pickle.gz"
+    for module, x, expected in pickle.loads(gzip.decompress(path.read_bytes())):
+        with running_kernels():
+            torch.testing.assert_close(module(x), expected, rtol=1e-4, atol=1e-4)

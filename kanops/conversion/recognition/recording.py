@@ -5,6 +5,7 @@ all work. An integer that is a multiple of the number of rows is taken to follow
 """
 
 import operator
+import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor, fx, nn
 from torch.overrides import TorchFunctionMode
 
+from kanops.seeding import get_other_generators
 from kanops.torch_private import get_version
 
 # Their results are no tensors, and hold nothing of a tensor's values.
@@ -191,6 +193,7 @@ def record(module: nn.Module, x: Tensor) -> Recording:
     }
     before = [_take_stock(part) for _, part in inlined]
     x_version = get_version(x)
+    random_state = pickle.dumps(get_other_generators())
     for child, path in whole.items():
         child.forward = partial(recorder.call_whole, path, child.forward)
     try:
@@ -206,6 +209,8 @@ def record(module: nn.Module, x: Tensor) -> Recording:
         objections.append(f"its forward returns a {type(y).__name__}, and not a tensor")
     if get_version(x) != x_version:
         objections.append("its forward writes to its input")
+    if pickle.dumps(get_other_generators()) != random_state:
+        objections.append("it draws random numbers outside torch")
     for (path, part), stock in zip(inlined, before, strict=True):
         changed = sorted({name for name, *_ in _take_stock(part).keys() ^ stock.keys()})
         objections += [f"its forward stores {join_path(path, name)}" for name in changed]

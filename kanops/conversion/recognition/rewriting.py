@@ -1,7 +1,7 @@
 """Puts a kernel in the place of each expansion and its product, and compiles the graph."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor, fx
@@ -25,22 +25,27 @@ from kanops.conversion.recognition.recording import Recording
 _Summand = tuple[Expansion, Match, tuple[int, ...]]
 
 
-def rewrite(recording: Recording) -> None:
-    """Raises ValueError, with the reason, unless every expansion has a kernel."""
-    count = 0
+def _list_expanding_products(recording: Recording) -> Iterator[Product]:
     for node in list(recording.graph.nodes):
         product = find_product(recording, node)
-        if product is None or next(list_sources(recording, product.features), None) is None:
-            continue
+        if product is not None and any(list_sources(recording, product.features)):
+            yield product
+
+
+def require_expansion(recording: Recording) -> None:
+    if not any(_list_expanding_products(recording)):
+        raise ValueError("kanops does not know this kind of KAN layer")
+
+
+def rewrite(recording: Recording) -> None:
+    """Raises LeftLayerError unless every expansion has a kernel."""
+    for product in _list_expanding_products(recording):
         summands = _match_features(recording, product, product.features)
         if summands is None:
             raise LeftLayerError(
                 "its terms are no B-splines, polynomials, sines or bumps that the kernels have"
             )
         _replace_product(recording, product, summands)
-        count += 1
-    if not count:
-        raise ValueError("kanops does not know this kind of KAN layer")
     drop_unused(recording.graph)
 
 

@@ -26,7 +26,7 @@ from kanops.conversion.recognition.recording import (
 )
 from kanops.conversion.row_folding import odd_shapes
 from kanops.reference.rational import DENOMINATOR_TERMS, NUMERATOR_TERMS
-from kanops.seeding import seed_generators
+from kanops.seeding import forked_other_generators, seed_generators
 
 # A recording needs a number of rows that no other size is a multiple of.
 _ROW_COUNTS = (37, 41, 43, 47, 53, 59, 61, 67, 71, 73)
@@ -52,6 +52,7 @@ def find_program(host: nn.Module) -> Found:
             raise ValueError(f"its forward needs {option.name} beside its input")
     with (
         probe.isolated(host),
+        forked_other_generators(),
         backends.default_choice(),
         torch.device("cpu"),
         torch.autocast("cpu", enabled=False),
@@ -160,25 +161,32 @@ def _list_sizes(module: nn.Module) -> list[int]:
     return sorted(known, reverse=True) + sorted(quotients - known, reverse=True)
 
 
+def _list_row_shapes(module: nn.Module, sizes: list[int]) -> list[tuple[int, ...]]:
+    """Returns the shapes to try for a row. A last 1 is for meeting an (inputs, terms) tensor."""
+    widths = [*[size for size in sizes if size > 1][:_MOST_WIDTHS], 1]
+    own = [t for path, t in list_tensors(module) if "." not in path and t.dim() == 2]
+    columns = sorted({(len(t), 1) for t in own}, reverse=True)
+    return [*((width,) for width in widths), *columns]
+
+
 def _find_recorded(host: nn.Module) -> Found:
-    """A module may take a wrong width by broadcasting, so each width that it takes is tried."""
+    """A layer of one input may take any width by broadcasting, so that is always tried too."""
     module = _copy_to_cpu(host).eval()
     sizes = _list_sizes(module)
     count, other_count, *_ = (n for n in _ROW_COUNTS if all(size % n for size in sizes))
-    widths = [size for size in sizes if size > 1][:_MOST_WIDTHS]
-    reason = ValueError("kanops does not know this kind of KAN layer, or what input it takes")
-    for width in (*widths, 1):
-        for row_shape in ((width,), (width, 1)):
-            y = _try_call(module, torch.randn(count, *row_shape))
-            first = y[0] if isinstance(y, tuple | list) and y else y
-            if not isinstance(first, Tensor) or first.shape[:1] != (count,):
-                continue
+    reasons: list[ValueError] = []
+    for row_shape in _list_row_shapes(module, sizes):
+        if reasons and row_shape[0] > 1:
+            continue
+        y = _try_call(module, torch.randn(count, *row_shape))
+        first = y[0] if isinstance(y, tuple | list) and y else y
+        if isinstance(first, Tensor) and first.shape[:1] == (count,):
             try:
                 return _record_and_check(host, row_shape, count, other_count)
             except ValueError as error:
-                if not isinstance(reason, LeftLayerError):
-                    reason = error
-    raise reason
+                reasons.append(error)
+    reasons.append(ValueError("kanops does not know this kind of KAN layer, or its input"))
+    raise next((error for error in reasons if isinstance(error, LeftLayerError)), reasons[0])
 
 
 def _check_replay(recording: Recording) -> None:
@@ -194,7 +202,7 @@ def _record_and_check(
     recording = record(module.eval(), x)
     source = rewriting.write_source(recording)
     watched = recording.read_without_autograd
-    unscrambled = probe.bare_copy(module)
+    rewriting.require_expansion(recording)
     _scramble(module, watched)
     rewriting.rewrite(recording)
     _check_replay(recording)
@@ -209,7 +217,7 @@ def _record_and_check(
     forward = rewriting.compile_graph(recording)
     program = RecordedProgram(forward, row_shape, weight, _names_float32(recording))
     try:
-        _compare(unscrambled, program, x)
+        _compare(_copy_to_cpu(host).eval(), program, x)
         _compare_in_each_mode(module, program, torch.randn(other_count, *row_shape))
     except MismatchError as error:
         if watched:

@@ -165,3 +165,12 @@ def test_only_the_default_arguments_run_on_the_kernels():
         close(layer(x=x, skip_norm=False), original(x))
     with pytest.warns(FallbackWarning, match="without the argument skip_norm"):
         close(layer(x, True), original(x, True))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::FutureWarning")
+def test_tracers_and_freezing():
+    (layer, original), x = accelerate(hosts.Sines()), torch.randn(64, 4)
+    close(torch.jit.trace(layer, x)(x[:3]), original(x[:3]))
+    close(torch.export.export(layer, (x,)).module()(x), original(x))
+    with pytest.warns(UserWarning, match="runs its own steps"):
+        close(kanops.freeze(layer, x)(x), original(x))

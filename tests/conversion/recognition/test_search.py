@@ -1,5 +1,6 @@
 """What is left, and why."""
 
+import random
 import warnings
 from functools import partial
 from types import SimpleNamespace
@@ -37,6 +38,7 @@ LEFT = [
     ("no B-splines", partial(Unnamed, lambda m, x: m.dropout(powers(x)))),
     ("no B-splines", partial(Unnamed, lambda m, x: powers(x) * torch.arange(4.0)[:, None])),
     ("may steer", partial(Unnamed, after=lambda m, y: y if y.max() < 1e9 else -y)),
+    ("outside torch", partial(Unnamed, after=lambda m, y: y * (random.random() < 2))),
     ("stores last", partial(Unnamed, after=lambda m, y: setattr(m, "last", y) or y)),
     ("returns a tuple", partial(Unnamed, after=lambda m, y: (y, y))),
     ("number of rows", partial(Unnamed, after=lambda m, y: y * len(y) ** 0.5)),
@@ -49,11 +51,11 @@ LEFT = [
 @pytest.mark.parametrize(("reason", "build"), LEFT)
 def test_what_is_left_is_named_with_the_reason(reason, build):
     model = nn.Sequential(build(), Unnamed())
-    state = torch.get_rng_state()
+    state, pythons = torch.get_rng_state(), random.getstate()
     with pytest.warns(UserWarning, match=f"left 0 as it is.*{reason}") as caught:
         kanops.accelerate(model)
     assert len(caught) == 1 and not is_ours(model[0]) and is_ours(model[1])
-    assert torch.equal(torch.get_rng_state(), state)
+    assert torch.equal(torch.get_rng_state(), state) and random.getstate() == pythons
 
 
 def test_dropout_after_the_product_stays():
@@ -75,3 +77,20 @@ def test_the_rest_of_a_real_model_is_not_touched():
     ours = [name for name, module in model.named_modules() if is_ours(module)]
     assert ours == ["encoder.layer.0.intermediate.dense"]
     torch.testing.assert_close(model(tokens).last_hidden_state, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_norm_is_not_tried_on_inputs_that_it_would_blow_up():
+    shapes = []
+
+    class Block(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain, self.mix = nn.Parameter(torch.ones(16)), nn.Linear(16, 16)
+
+        def forward(self, x):
+            shapes.append(x.shape[1:])
+            return self.mix(x * self.gain)
+
+    with pytest.warns(UserWarning, match="found no KAN layer"):
+        kanops.accelerate(Block())
+    assert set(shapes) == {(16,), (1,)}
