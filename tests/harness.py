@@ -40,7 +40,7 @@ LAYERS = {
     "taylor": kanops.TaylorKANLinear,
     "cheby": partial(kanops.ChebyKANLinear, degree=5, bias=False),
     "jacobi": partial(kanops.JacobiKANLinear, a=0.5, b=1.5),
-    "laguerre": partial(kanops.PolynomialKANLinear, family="laguerre", alpha=0.5),
+    "gegenbauer": partial(kanops.PolynomialKANLinear, family="gegenbauer", alpha=0.7),
     "fourier": partial(kanops.FourierKANLinear, frequencies=(0.5, 1.3, 4.0)),
     "rbf": kanops.RBFKANLinear,
     **{name: partial(kanops.WaveletKANLinear, wavelet=name) for name in WAVELETS},

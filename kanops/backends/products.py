@@ -11,6 +11,7 @@ from torch.nn import functional
 from kanops.backends import passes
 from kanops.backends.checks import check_gradient
 from kanops.backends.cpu.backend import CpuBackend
+from kanops.backends.interface import Gradients
 from kanops.edges import NO_PARAMETERS, ByParameter, Edges
 from kanops.precision import autocast_dtype
 
@@ -49,7 +50,7 @@ class EngineProducts:
     def fill_input_gradient(self, dx: Tensor, edges: Edges, dy: Tensor) -> None:
         # The slope of a line is the same everywhere, so whatever dx holds can stand for x.
         call = passes.build_call(dx, edges, dy.dtype)
-        no_gradients = ByParameter(None, None, None, None, None)
+        no_gradients: Gradients = ByParameter(None, None, None, None, None)
         self.backend.backward(call, check_gradient(dy, dx, call.y_shape), call.x, no_gradients)
 
 

@@ -1,20 +1,17 @@
 """Turning other libraries' layers into ours, with all that they hold, or saying why not."""
 
-import re
 import warnings
 
 from torch import Tensor, nn
 
 from kanops.conversion import probe
 from kanops.conversion.assumptions import Assumptions
-from kanops.conversion.families import Family, families_of, is_ours
+from kanops.conversion.families import Family, families_of, is_named_like_kan, is_ours
 from kanops.conversion.recognition.errors import LeftLayerError, MismatchError
 from kanops.conversion.recognition.layer import Recognised, recognise_layer
 from kanops.conversion.replace import Model
 from kanops.conversion.row_folding import FoldRows
 from kanops.torch_private import copy_call_hooks
-
-_KAN_NAME = re.compile(r"KA[A-Z]?N|Kan(?![a-z])|Kolmogorov")
 
 # A module that is not named like a KAN layer is tried only up to these sizes: a try copies it.
 _MOST_PARAMETERS = 1 << 23
@@ -115,7 +112,7 @@ def _accelerate_within(
     try:
         recognise_layer(module)
     except ValueError as error:
-        is_kan = _is_named_like_kan(module) or isinstance(error, LeftLayerError)
+        is_kan = is_named_like_kan(module) or isinstance(error, LeftLayerError)
         return {name: (module, str(error))} if is_kan and not left else left
     return {}
 
@@ -134,16 +131,12 @@ def _accelerate_known(layer: nn.Module) -> str | None:
     return None
 
 
-def _is_named_like_kan(module: nn.Module) -> bool:
-    return _KAN_NAME.search(type(module).__name__) is not None
-
-
 def _may_be_layer(module: nn.Module) -> bool:
     parts = list(module.modules())
     parameters = [p for p in module.parameters() if not nn.parameter.is_lazy(p)]
     if not parameters or any(map(is_ours, parts)):
         return False
-    if _is_named_like_kan(module):
+    if is_named_like_kan(module):
         return True
     has_matrix = any(p.dim() > 1 for p in parameters)
     is_small = sum(map(Tensor.numel, parameters)) <= _MOST_PARAMETERS

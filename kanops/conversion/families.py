@@ -1,11 +1,14 @@
 """The kinds of layer that kanops knows, and the attributes that give each away."""
 
+import re
 from typing import NamedTuple
 
 from torch import nn
 
 from kanops.conversion import adopted, adopted_convolutions, readers
 from kanops.conversion.readers import Reader
+
+_KAN_NAME = re.compile(r"KA[A-Z]?N|Kan(?![a-z])|Kolmogorov")
 
 
 class Family(NamedTuple):
@@ -106,6 +109,10 @@ FAMILIES = (
 
 def is_ours(module: nn.Module) -> bool:
     return any(kind.__module__.startswith("kanops.") for kind in type(module).__mro__)
+
+
+def is_named_like_kan(module: nn.Module) -> bool:
+    return _KAN_NAME.search(type(module).__name__) is not None
 
 
 def families_of(module: nn.Module) -> list[Family]:

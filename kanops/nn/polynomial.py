@@ -78,9 +78,8 @@ class PolynomialLayer(EdgeLayer):
         if name == "bias":
             tensor.zero_()
             return
-        table = torch.tensor(self._recurrence, dtype=torch.float64, device="cpu")
         squash = self._variant != POLYNOMIAL.OF_X
-        terms = reference.polynomial_basis(normal_quantiles(), table, squash)
+        terms = self._sample_terms()
         # A family such as Fibonacci's has more than one constant term. Those start at zero.
         varies = (terms != terms[0]).any(0)
         degrees = varies.cumsum(0).double()
@@ -88,6 +87,12 @@ class PolynomialLayer(EdgeLayer):
         size = terms.square().mean(0)
         spread = _INITIAL_GAIN * share / (size.sqrt() * math.sqrt(self.in_features))
         tensor.normal_().mul_(torch.where(varies, spread, 0).to(tensor))
+
+    def _sample_terms(self) -> Tensor:
+        """Returns the (points, terms) values on normal inputs."""
+        table = torch.tensor(self._recurrence, dtype=torch.float64, device="cpu")
+        squash = self._variant != POLYNOMIAL.OF_X
+        return reference.polynomial_basis(normal_quantiles(), table, squash)
 
     def _arguments(self) -> tuple[Any, ...]:
         weight, bias = get_tensors(self, ("weight", "bias"))
@@ -102,7 +107,8 @@ class PolynomialKANLinear(PolynomialLayer):
 
     The named families are "legendre", "chebyshev", "chebyshev_u", "gegenbauer", "hermite" (the
     physicists'), "hermite_e" (the probabilists'), "laguerre", "bessel", "lucas", "fibonacci" and
-    "taylor" (the powers).
+    "taylor" (the powers). The terms are not normalised: Hermite's, Laguerre's, Bessel's and Lucas's
+    grow large, and want a learning rate near 1e-3 where Legendre's take 1e-2.
 
     Args:
         in_features: The last size of the input, (..., in_features).
@@ -146,6 +152,21 @@ class PolynomialKANLinear(PolynomialLayer):
 
     def _build_recurrence(self) -> Recurrence:
         return resolve_family(self.family, self.degree + 1, self.alpha, self.squash)
+
+    def _fill(self, name: str, tensor: Tensor) -> None:
+        """A term such as Laguerre's 1 - z is mostly its mean, which the constant term cancels."""
+        super()._fill(name, tensor)
+        if name != "weight":
+            return
+        terms = self._sample_terms()
+        varies = (terms != terms[0]).any(0)
+        constants = (~varies & (terms[0] != 0)).nonzero().flatten().tolist()
+        if not constants:
+            return
+        gains = terms.square().mean(0).sqrt() / terms.std(0)
+        tensor.mul_(torch.where(varies, gains, 0).to(tensor))
+        means = (tensor * terms.mean(0).to(tensor)).sum(-1)
+        tensor[..., constants[0]] = -means / float(terms[0, constants[0]])
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()

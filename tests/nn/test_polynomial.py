@@ -12,7 +12,7 @@ PELL = [(0, 1, 0), (2, 0, 0), (2, 0, -1)]
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fresh_stack_keeps_its_signal(family):
     layers = [kanops.PolynomialKANLinear(64, 64, family=family) for _ in range(4)]
-    assert 0.05 < nn.Sequential(*layers)(torch.randn(200, 64)).std(0).mean() < 2
+    assert 0.2 < nn.Sequential(*layers)(torch.randn(200, 64)).std(0).mean() < 2
 
 
 @pytest.mark.parametrize("form", [list, np.array, torch.tensor])

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from kanops import backends
 from kanops.conversion import probe
 from kanops.conversion.assumptions import Part, describe_part, name_children
+from kanops.conversion.families import is_named_like_kan
 from kanops.conversion.recognition import rewriting
 from kanops.conversion.recognition.errors import LeftLayerError, MismatchError
 from kanops.conversion.recognition.programs import Program, RationalProgram, RecordedProgram
@@ -169,14 +170,22 @@ def _list_row_shapes(module: nn.Module, sizes: list[int]) -> list[tuple[int, ...
     return [*((width,) for width in widths), *columns]
 
 
+def _may_have_one_input(module: nn.Module, reason: ValueError) -> bool:
+    """Whether a wider input, which failed for this reason, may have passed only by broadcasting.
+
+    The reverse must not be assumed: any `x * gain` looks like an expansion of a single input.
+    """
+    is_kan = isinstance(reason, LeftLayerError) or is_named_like_kan(module)
+    return is_kan and any(t.dim() > 1 and 1 in t.shape for _, t in list_tensors(module))
+
+
 def _find_recorded(host: nn.Module) -> Found:
-    """A layer of one input may take any width by broadcasting, so that is always tried too."""
     module = _copy_to_cpu(host).eval()
     sizes = _list_sizes(module)
     count, other_count, *_ = (n for n in _ROW_COUNTS if all(size % n for size in sizes))
     reasons: list[ValueError] = []
     for row_shape in _list_row_shapes(module, sizes):
-        if reasons and row_shape[0] > 1:
+        if reasons and not (row_shape[0] == 1 and _may_have_one_input(module, reasons[0])):
             continue
         y = _try_call(module, torch.randn(count, *row_shape))
         first = y[0] if isinstance(y, tuple | list) and y else y

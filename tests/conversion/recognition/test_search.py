@@ -79,7 +79,7 @@ def test_the_rest_of_a_real_model_is_not_touched():
     torch.testing.assert_close(model(tokens).last_hidden_state, expected, rtol=1e-4, atol=1e-4)
 
 
-def test_a_norm_is_not_tried_on_inputs_that_it_would_blow_up():
+def test_a_gain_is_not_broadcast_into_an_expansion():
     shapes = []
 
     class Block(nn.Module):
@@ -93,4 +93,4 @@ def test_a_norm_is_not_tried_on_inputs_that_it_would_blow_up():
 
     with pytest.warns(UserWarning, match="found no KAN layer"):
         kanops.accelerate(Block())
-    assert set(shapes) == {(16,), (1,)}
+    assert set(shapes) == {(16,)}
