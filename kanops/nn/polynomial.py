@@ -108,7 +108,7 @@ class PolynomialKANLinear(PolynomialLayer):
     The named families are "legendre", "chebyshev", "chebyshev_u", "gegenbauer", "hermite" (the
     physicists'), "hermite_e" (the probabilists'), "laguerre", "bessel", "lucas", "fibonacci" and
     "taylor" (the powers). The terms are not normalised: Hermite's, Laguerre's, Bessel's and Lucas's
-    grow large, and want a learning rate near 1e-3 where Legendre's take 1e-2.
+    grow large, and want a learning rate of 1e-3 or less where Legendre's take 1e-2.
 
     Args:
         in_features: The last size of the input, (..., in_features).

@@ -122,7 +122,9 @@ def test_bumps_whose_ends_have_crossed_are_zero():
     layer, original = accelerate(hosts.Ramps())
     for module in (layer, original):
         module.highs.data[:, :2] = module.lows.data[:, :2] - torch.tensor([0.0, 0.5])
-    assert_same_step(layer, original, torch.randn(30, 4, 1))
+    x = torch.randn(30, 4, 1)
+    x[0, :, 0] = layer.lows.data[:, 1] - 0.25  # This lies between the crossed ends.
+    assert_same_step(layer, original, x)
 
 
 def test_its_own_norms_are_still_called():
