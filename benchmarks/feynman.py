@@ -1,6 +1,6 @@
 """Recovering equations from 1,000 samples, with an idle input and no hint of the shape.
 
-    python benchmarks/feynman.py [--method kanops|operon|pykan] [--noise 0 0.01] [--develop]
+    python benchmarks/feynman.py [--method kanops|operon|pykan] [--noise none absolute relative] [--develop]
 
 Results on the reported list are appended to results/feynman.jsonl, and those there are skipped.
 """
@@ -25,6 +25,10 @@ from kanops.interpret import discover
 
 RESULTS = Path(__file__).parent / "results" / "feynman.jsonl"
 SECONDS = 15
+# Absolute noise is this share of y's standard deviation, and relative noise of each value.
+NOISES = {"none": "No noise", "absolute": "1% of the spread", "relative": "2% of each value"}
+ABSOLUTE_NOISE = 0.01
+RELATIVE_NOISE = 0.02
 
 
 def samples(equation: Equation, seed: int) -> tuple[list[Any], np.ndarray, np.ndarray]:
@@ -58,7 +62,7 @@ def is_recovered(found: Any, equation: Equation) -> bool:
 
 
 def by_kanops(symbols: list[Any], x: np.ndarray, y: np.ndarray) -> Any:
-    return discover(x, y, list(map(str, symbols)), seconds=SECONDS)[0]
+    return discover(x, y, list(map(str, symbols)), seconds=SECONDS)
 
 
 def by_operon(symbols: list[Any], x: np.ndarray, y: np.ndarray) -> Any:
@@ -108,24 +112,29 @@ def stored() -> list[dict[str, Any]]:
 
 
 def table() -> list[dict[str, Any]]:
-    def cell(method: str, noise: float) -> str:
+    def cell(method: str, noise: str) -> str:
         rows = [row for row in stored() if (row["method"], row["noise"]) == (method, noise)]
         if not rows:
             return "not run"
         seconds = np.mean([row["seconds"] for row in rows])
-        timed = f", {seconds:.0f} s each" * (method != "pykan")  # only the others have a limit
-        return f"{sum(row['recovered'] for row in rows)} of {len(rows)}{timed}"
+        text = f"{sum(row['recovered'] for row in rows)} of {len(rows)}"
+        if method != "pykan":  # Only the others have a limit.
+            text += f", {seconds:.0f} s each"
+        if method == "kanops":  # The others claim nothing.
+            text += f"; {sum(row['claimed'] and not row['recovered'] for row in rows)} false claims"
+        return text
 
     names = {"kanops": "`discover`", "operon": "Operon", "pykan": "pykan's recipe"}
     return [
-        {"Method": name, "No noise": cell(method, 0), "1% noise": cell(method, 0.01)}
+        {"Method": name} | {title: cell(method, noise) for noise, title in NOISES.items()}
         for method, name in names.items()
     ]
 
 
-def run(method: str, equation: Equation, noise: float) -> dict[str, Any]:
+def run(method: str, equation: Equation, noise: str) -> dict[str, Any]:
     symbols, x, y = samples(equation, 0)
-    y = y + noise * y.std() * np.random.default_rng(2).normal(size=len(y))
+    scales = {"none": 0, "absolute": ABSOLUTE_NOISE * y.std(), "relative": RELATIVE_NOISE * y}
+    y = y + scales[noise] * np.random.default_rng(2).normal(size=len(y))
     began = time.perf_counter()
     try:
         found = METHODS[method](symbols, x, y)
@@ -134,15 +143,19 @@ def run(method: str, equation: Equation, noise: float) -> dict[str, Any]:
             raise
         found = sympy.nan  # a rival that diverges
     seconds = round(time.perf_counter() - began, 1)
+    claimed = None
+    if method == "kanops":
+        found, claimed = found[0], found.fits
     recovered = not found.has(sympy.nan, sympy.zoo) and is_recovered(found, equation)
     case = {"method": method, "equation": equation[0], "noise": noise, "commit": commit()}
-    return case | {"recovered": recovered, "seconds": seconds, "found": str(found)[:300]}
+    result = {"recovered": recovered, "claimed": claimed, "seconds": seconds}
+    return case | result | {"found": str(found)[:300]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--method", default="kanops", choices=METHODS)
-    parser.add_argument("--noise", type=float, nargs="+", default=[0, 0.01])
+    parser.add_argument("--noise", nargs="+", default=list(NOISES), choices=NOISES)
     parser.add_argument("--develop", action="store_true", help="the other list, and store nothing")
     given = parser.parse_args()
     torch.set_num_threads(1)

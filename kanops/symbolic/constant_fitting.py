@@ -11,6 +11,7 @@ from scipy.optimize import leastsq
 from kanops.symbolic import constants
 from kanops.symbolic.constants import Constant
 from kanops.symbolic.expression import Array, Inputs, Number, Sum
+from kanops.symbolic.noise import spread_of
 from kanops.symbolic.simplify import simplify
 
 EXACT_ERROR = 1e-20  # A relative mean squared error of this size is only rounding.
@@ -44,19 +45,27 @@ class Objective:
     """Scores expressions on some data.
 
     `weight` is the complexity that one may spend to make the squared error e times smaller, and
-    errors below `floor` count as equal.
+    errors below `floor` count as equal. Each row's residual is divided by its entry of `scales`,
+    or else by y's standard deviation.
     """
 
-    def __init__(self, x: Array, y: Array, weight: float, floor: float = EXACT_ERROR) -> None:
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        weight: float,
+        floor: float = EXACT_ERROR,
+        scales: Array | None = None,
+    ) -> None:
         self.x = Inputs(x)
         self.y = y
         self.weight = weight
         self.floor = floor
-        self.spread = float(y.std()) or float(abs(y[0])) or 1.0
+        self.scales = np.full(len(y), spread_of(y)) if scales is None else scales
 
     def error(self, tree: Sum) -> float:
-        """Returns the mean squared error over the variance."""
-        error = float(np.mean(((tree.values(self.x) - self.y) / self.spread) ** 2))
+        """Returns the mean square of the scaled residuals."""
+        error = float(np.mean(((tree.values(self.x) - self.y) / self.scales) ** 2))
         return error if math.isfinite(error) else math.inf
 
     def score(self, tree: Sum) -> ScoredExpression:
@@ -70,7 +79,7 @@ class Objective:
         jacobian = np.empty((len(slopes), len(self.y)))
         for row, (_, slope) in zip(jacobian, slopes, strict=True):
             row[:] = slope
-        return (values - self.y) / self.spread, jacobian / self.spread
+        return (values - self.y) / self.scales, jacobian / self.scales
 
 
 def _assign(numbers: list[Number], values: Array) -> None:

@@ -7,22 +7,20 @@ from typing import Any
 from kanops.devices import defaulting_to_cpu
 from kanops.symbolic.formula_list import Formulas, make_symbols
 
-_LEAST_ROWS = 20  # With fewer, the held-out rows could not tell a law from luck.
+_LEAST_ROWS = 4
 _MOST_ROWS = 4000  # More would add time, and hardly a digit to the constants.
 _HELD_OUT_SHARE = 0.25
-
-# A formula fits if its RMS error is under this share of y's spread, and is within this factor of a
-# spline KAN's, up to rounding.
-_POOR_ERROR = 0.35
-_SPLINE_MARGIN = 3
-_ROUNDING = 1e-6
+_LEAST_ROWS_TO_SPLIT = 40  # With fewer, each row is left out in turn.
 
 
 def _to_table(name: str, values: Any) -> Any:
     import numpy as np
 
     if hasattr(values, "detach"):
-        values = values.detach().cpu().double()
+        values = values.detach().cpu()
+        values = values.cdouble() if values.is_complex() else values.double()
+    if np.iscomplexobj(np.asarray(values)):
+        raise TypeError(f"{name} is complex; look for its real and imaginary parts one by one")
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError) as error:
@@ -32,20 +30,38 @@ def _to_table(name: str, values: Any) -> Any:
     return array.reshape(len(array), -1)
 
 
+def _to_error_bars(sigma: Any, rows: int) -> Any:
+    import numpy as np
+
+    bars = _to_table("sigma", [sigma] * rows if np.ndim(sigma) == 0 else sigma)
+    if bars.shape != (rows, 1) or (bars <= 0).any():
+        raise ValueError(f"sigma must be one positive number, or one for each of the {rows} rows")
+    return bars[:, 0]
+
+
 @defaulting_to_cpu()
 def discover(
-    x: Any, y: Any, names: Sequence[str] | None = None, *, seconds: float = 50, seed: int = 0
+    x: Any,
+    y: Any,
+    names: Sequence[str] | None = None,
+    *,
+    sigma: Any = None,
+    seconds: float = 50,
+    seed: int = 0,
 ) -> Formulas:
-    """Finds the simplest formula for y that a held-out quarter of the rows supports.
+    """Finds the simplest formula for y that held-out rows support.
 
     It starts from sparse polynomials and from spline KANs of a few shapes, pruned and symbolised.
     It grows the best of them edge by edge, and after each change fits the constants and drops or
-    snaps those that the error allows. If nothing fits, it warns, and the result's `fits` is False.
+    snaps those that the error allows. Unless the residuals look like noise over the whole range, it
+    warns, and the result's `fits` is False.
 
     Args:
         x: (rows, inputs), as an array, a tensor or a data frame. At most 4,000 rows are used.
         y: (rows,) or (rows, 1).
         names: Of the inputs. By default a data frame's columns, or x0, x1, ...
+        sigma: The standard error of y, as one number or one for each row. Without it, the residuals
+            decide between absolute and relative error, and the result's `noise` says which.
         seconds: The search stops after about so long, if it has not stopped gaining before.
         seed: Of the split and the search.
 
@@ -60,8 +76,11 @@ def discover(
     """
     import numpy as np
 
+    from kanops.symbolic import noise
+    from kanops.symbolic.expression import Inputs
     from kanops.symbolic.search import Search
     from kanops.symbolic.selection import Table, select_simplest
+    from kanops.symbolic.verdict import find_doubt
 
     if names is None and hasattr(x, "columns"):
         names = [str(column) for column in x.columns]
@@ -74,23 +93,25 @@ def discover(
         raise ValueError(f"seconds must be above 0, got {seconds}")
     symbols = make_symbols(names, x.shape[1])
     order = np.random.default_rng(seed).permutation(len(x))[:_MOST_ROWS]
-    held_rows, train_rows = np.split(order, [int(_HELD_OUT_SHARE * len(order))])
-    train = Table(x[train_rows], y[train_rows, 0])
-    held_out = Table(x[held_rows], y[held_rows, 0])
+    error_bars = None if sigma is None else _to_error_bars(sigma, len(x))
+    data = Table(x, y[:, 0], error_bars).take(order)
+    held_count = int(_HELD_OUT_SHARE * len(order)) if len(order) >= _LEAST_ROWS_TO_SPLIT else 0
     with np.errstate(all="ignore"):
-        search = Search(train.x, train.y, seed, seconds)
-        chosen, candidates = select_simplest(search.run(), train, held_out, symbols)
+        search = Search(*data.take(slice(held_count, None)), seed, seconds)
+        trees = search.run()
+        weighted, kind = data, "given"
+        if sigma is None:
+            scales, kind = noise.fit_scales(data.y, search.best.tree.values(Inputs(data.x)))
+            weighted = data._replace(scales=scales)
+        selection, candidates = select_simplest(trees, weighted, held_count, symbols)
+        doubt = find_doubt(selection, data, search.spline_error**0.5)
 
-    spline_error = search.spline_error**0.5
-    found = Formulas([chosen.expression], symbols, [chosen.error])
+    found = Formulas([selection.chosen.expression], symbols, [selection.chosen.error])
     found.candidates = candidates
-    found.fits = chosen.error <= min(_POOR_ERROR, _SPLINE_MARGIN * spline_error + _ROUNDING)
-    if not found.fits:
-        message = (
-            f"no formula fits well: the best has an error of {chosen.error:.1%} "
-            "of y's standard deviation"
+    found.noise = kind
+    found.fits = doubt is None
+    if doubt is not None:
+        warnings.warn(
+            f"no formula fits well. The best is {found.rounded()[0]}, but {doubt}", stacklevel=2
         )
-        if _SPLINE_MARGIN * spline_error < chosen.error:
-            message += f", where a spline KAN's is {spline_error:.1%}"
-        warnings.warn(message, stacklevel=2)
     return found

@@ -1,7 +1,19 @@
 """What `formula` and `discover` return."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+# SymPy sets such a name well, with its Greek letter and its subscript.
+_PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)?")
+_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "\n": " "}
+)
+
+
+def _to_text(name: str) -> str:
+    return rf"\text{{{name.translate(_ESCAPES)}}}"
 
 
 class Candidate(NamedTuple):
@@ -18,11 +30,14 @@ class Formulas(list[Any]):
         errors: If data were given, each expression's RMS error over its target's spread.
         candidates: From `discover`: each expression that it weighed, with its error and size.
         fits: From `discover`: False if it found nothing good.
+        noise: From `discover`: the errors of y that it took, "absolute", "relative", "mixed" or
+            "given".
     """
 
     errors: list[float] | None = None
     candidates: Sequence[Candidate] = ()
     fits = True
+    noise: str | None = None
 
     def __init__(
         self, expressions: Sequence[Any], symbols: Sequence[Any], errors: list[float] | None = None
@@ -47,7 +62,8 @@ class Formulas(list[Any]):
     def latex(self, digits: int = 3) -> list[str]:
         import sympy
 
-        return [sympy.latex(expression) for expression in self.rounded(digits)]
+        names = {s: _to_text(s.name) for s in self.symbols if not _PLAIN_NAME.fullmatch(s.name)}
+        return [sympy.latex(expression, symbol_names=names) for expression in self.rounded(digits)]
 
     def _repr_latex_(self) -> str:
         return "\n".join(f"$$y_{{{n}}} = {text}$$" for n, text in enumerate(self.latex()))

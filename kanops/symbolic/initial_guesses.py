@@ -1,5 +1,6 @@
 """The expressions that the search starts from: a power law, sparse polynomials and spline KANs."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -16,8 +17,6 @@ from kanops.symbolic.expression import Array, Factor, Number, Sum, Term, monomia
 from kanops.symbolic.formulas import formula
 from kanops.symbolic.sympy_conversion import from_sympy
 from kanops.training.fit import fit
-
-_LOG_OFFSET = 1e-3  # This share of y's spread keeps a y near zero from ruling the logarithms.
 
 # The polynomials have the powers and the length of most laws, while their table stays small.
 _HIGHEST_DEGREE = 6
@@ -41,8 +40,10 @@ def fit_outer_gains(tree: Sum, objective: Objective) -> Sum:
     """Sets the outermost gains to their least-squares values, and returns the tree."""
     x = objective.x
     columns = np.stack([np.broadcast_to(term.values(x), x.rows) for term in tree.terms], 1)
+    columns = columns / objective.scales[:, None]
     if np.isfinite(np.linalg.norm(columns, axis=0)).all():
-        for term, factor in zip(tree.terms, _least_squares(columns, objective.y), strict=True):
+        factors = _least_squares(columns, objective.y / objective.scales)
+        for term, factor in zip(tree.terms, factors, strict=True):
             term.gain.set_free(term.gain.value * factor)
     return tree
 
@@ -52,14 +53,20 @@ def _least_squares(columns: Array, target: Array) -> list[float]:
     return (np.linalg.lstsq(columns / size, target, rcond=None)[0] / size).tolist()
 
 
-def guess_power_law(objective: Objective) -> Sum:
-    """Regresses log |y| on the logarithms of the positive inputs."""
+def guess_power_law(objective: Objective, with_exponential: bool = False) -> Sum:
+    """Regresses log |y| on the logarithms of the positive inputs, and if asked on the inputs too."""
     x = objective.x
     used = [n for n, is_positive in enumerate(x.is_positive) if is_positive]
-    logs = np.column_stack([*x.logs[used], np.ones(x.rows)])
-    target = np.log(np.abs(objective.y) + _LOG_OFFSET * objective.spread)
-    *powers, _intercept = np.linalg.lstsq(logs, target, rcond=None)[0].tolist()
-    factors = [Factor(n, Number(power)) for n, power in zip(used, powers, strict=True)]
+    linear = list(range(len(x.columns))) if with_exponential else []
+    sizes = np.maximum(np.abs(objective.y), np.finfo(float).tiny)
+    # A row counts less if its error may be as large as its value.
+    weights = np.minimum(sizes / objective.scales, 1)
+    columns = np.column_stack([*x.logs[used], *x.columns[linear], np.ones(x.rows)])
+    solution = _least_squares(columns * weights[:, None], np.log(sizes) * weights)
+    factors = [Factor(n, Number(solution.pop(0))) for n in used]
+    if with_exponential:
+        terms = [Term(Number(solution.pop(0)), [Factor(n, Number.rational(1))]) for n in linear]
+        factors.append(Factor(Sum(terms), function="exp"))
     return fit_outer_gains(monomial(factors), objective)
 
 
@@ -92,12 +99,16 @@ def _transforms(y: Array) -> list[_Transform]:
 def guess_polynomials(objective: Objective) -> Iterator[Sum]:
     """Yields short sums of products of whole powers, that fit y or a simple function of it."""
     powers = np.array(_monomial_powers(objective.x.is_positive))
-    monomials = np.prod(objective.x.columns.T[:, None, :] ** powers, -1)
+    # In units of each input's usual size, no power overflows.
+    units = np.median(np.abs(objective.x.columns), axis=1)
+    units[units == 0] = 1
+    monomials = np.prod((objective.x.columns.T / units)[:, None, :] ** powers, -1)
     monomials = np.nan_to_num(monomials, posinf=0, neginf=0)
     most_terms = min(_MOST_TERMS, len(powers), len(objective.y) // _ROWS_PER_TERM)
     for transform in _transforms(objective.y):
-        columns = monomials * transform.weights[:, None]
-        target = transform.target * transform.weights
+        weights = transform.weights / objective.scales
+        columns = monomials * weights[:, None]
+        target = transform.target * weights
         if not np.isfinite(np.linalg.norm(columns) + np.linalg.norm(target)):
             continue
         for chosen in _select_columns(columns, target, most_terms):
@@ -105,6 +116,7 @@ def guess_polynomials(objective: Objective) -> Iterator[Sum]:
             for column, gain in zip(
                 chosen, _least_squares(columns[:, chosen], target), strict=True
             ):
+                gain /= float(np.prod(units ** powers[column]))
                 own = enumerate(powers[column].tolist())
                 terms.append(
                     Term(Number(gain), [Factor(n, Number.rational(p)) for n, p in own if p])
@@ -151,7 +163,10 @@ def _select_columns(columns: Array, target: Array, most: int) -> Iterator[list[i
 
 
 def guess_from_networks(x: Array, y: Array, seed: int) -> Iterator[tuple[Sum, float]]:
-    """Yields each KAN's formula, and its splines' own relative squared error on held-out rows."""
+    """Yields each KAN's formula, and its splines' own relative squared error on held-out rows.
+
+    A formula that the search cannot take in is left out.
+    """
     x, y = x[:_NETWORK_ROWS], y[:_NETWORK_ROWS]
     inputs = torch.from_numpy(x)
     targets = torch.from_numpy(y).unsqueeze(1)
@@ -160,15 +175,21 @@ def guess_from_networks(x: Array, y: Array, seed: int) -> Iterator[tuple[Sum, fl
             model = KAN(
                 [x.shape[1], *widths], _NETWORK_GRIDS[0], grid_eps=1, bias=True, dtype=torch.float64
             )
-        history = fit(
-            model,
-            inputs,
-            targets,
-            steps=_NETWORK_STEPS,
-            grids=_NETWORK_GRIDS,
-            seed=seed,
-            progress=False,
-        )
-        prune(model, inputs)
-        found = formula(symbolize(model, inputs, targets, min_r2=0))
-        yield from_sympy(found[0], found.symbols), min(history.validation) / float(y.var())
+        try:
+            with warnings.catch_warnings(action="ignore"):  # A poor fit is only a poor guess.
+                history = fit(
+                    model,
+                    inputs,
+                    targets,
+                    steps=_NETWORK_STEPS,
+                    optimizer="lbfgs",
+                    grids=_NETWORK_GRIDS,
+                    seed=seed,
+                    progress=False,
+                )
+                prune(model, inputs)
+                found = formula(symbolize(model, inputs, targets, min_r2=0))
+            tree = from_sympy(found[0], found.symbols)
+        except (ArithmeticError, ValueError, TypeError):
+            continue
+        yield tree, min(history.validation) / float(y.var())
