@@ -27,6 +27,7 @@ from kanops.nn.rbf import RBFKANLinear
 from kanops.nn.spline import KANLinear
 from kanops.nn.wavelet import WaveletKANLinear
 from kanops.training.fit import fit
+from kanops.training.residual_fit import fit_residuals
 
 moved.keep_old_paths()
 
@@ -55,6 +56,7 @@ __all__ = [
     "convert",
     "export_c",
     "fit",
+    "fit_residuals",
     "freeze",
     "functional",
     "interpret",

@@ -13,10 +13,12 @@ from kanops.nn import distributed, loaders
 from kanops.nn.initialization import Initializable
 from kanops.nn.products import Products
 from kanops.nn.spline import KANLinear
+from kanops.ops.modes import is_eager
 from kanops.torch_private import get_buffer
 
 Width = int | Sequence[int]
 _SCALINGS = ("input_scaling", "output_scaling")
+_SAMPLED_VALUES = 16
 
 
 class SplineStack(Initializable):
@@ -110,6 +112,7 @@ class KAN(SplineStack):
 
     INITIALIZED = _SCALINGS
     _declares_scaling = False
+    _first_values: list[float] | None = None
 
     def __init__(
         self,
@@ -154,6 +157,19 @@ class KAN(SplineStack):
             for name, width in zip(_SCALINGS, (nodes[0], nodes[-1]), strict=True):
                 setattr(self, name, self._new_scaling((2, len(width))))
             self._initialize(_SCALINGS)
+        self._first_values = self._sample_values()
+
+    def _sample_values(self) -> list[float] | None:
+        """Returns a few numbers of each weight, or None if they cannot be read."""
+        weights = [t for layer in self._splines() for t in (layer.base_weight, layer.spline_weight)]
+        if not is_eager(*weights) or any(t.is_meta for t in weights):
+            return None
+        samples = [t.detach().flatten()[:_SAMPLED_VALUES].float().cpu() for t in weights]
+        return torch.cat(samples).tolist()
+
+    def _is_as_made(self) -> bool:
+        """Whether nothing has been trained or loaded into it."""
+        return self._first_values is not None and self._sample_values() == self._first_values
 
     def _new_scaling(self, shape: Sequence[int]) -> Tensor:
         like = next(self.parameters())  # It may be a shard, which the scaling must not be.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kanops.residuals import chance_of_noise
+from kanops.symbolic.expression import Array, Inputs, Sum
 from kanops.symbolic.selection import Selection, Table
 
 # Errors are RMS, over y's spread or over each row's own size.
@@ -22,6 +23,7 @@ _ERROR_BAR_MARGIN = 1.2
 _NATS_PER_COMPLEXITY = 1.5
 # With so many decimals, a formula can bend to anything smooth.
 _MOST_DECIMALS = 4
+_HIGHEST_POWER_OF_A_SUM = 4
 
 
 def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | None:
@@ -50,10 +52,21 @@ def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | 
         return "its residuals still follow the inputs"
     if _SPLINE_MARGIN * spline_error < chosen.error and np.ptp(scales) == 0:
         return f"a spline KAN's error is only {spline_error:.1%}"
+    return _find_imitation(tree, Inputs(data.x), scales * held_out_error)
+
+
+def _find_imitation(tree: Sum, x: Inputs, noise: Array) -> str | None:
+    """Within the noise, a wrong formula can match a law. These are the usual signs of one."""
+    factors = tree.all_factors()
     decimals = sum(number.exact is None for number in tree.all_numbers())
-    is_plain = all(
-        isinstance(f.base, int) and f.exponent and f.exponent.exact for f in tree.all_factors()
+    is_polynomial = all(
+        isinstance(f.base, int) and f.exponent and f.exponent.exact for f in factors
     )
-    if decimals > _MOST_DECIMALS and not is_plain:
+    if decimals > _MOST_DECIMALS and not is_polynomial:
         return f"with {decimals} fitted numbers it may only imitate the law"
+    powers = [f.exponent.value for f in factors if isinstance(f.base, Sum) and f.exponent]
+    if max(map(abs, powers), default=0) > _HIGHEST_POWER_OF_A_SUM:
+        return "so high a power of a sum may only imitate the law"
+    if any(np.mean((term.values(x) / noise) ** 2) < 1 for term in tree.terms):
+        return "one of its terms is smaller than the noise, and may only begin a series"
     return None

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,12 +17,28 @@ class Dataset(NamedTuple):
         return Dataset(self.x[rows], self.y[rows])
 
 
+def _read_array(name: str, values: Any) -> Tensor:
+    array = np.asarray(values)
+    try:
+        return torch.tensor(
+            array.astype(float) if array.dtype == object else array.copy(), device="cpu"
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold only numbers: {error}") from error
+
+
 def _to_tensor(name: str, values: Any, device: torch.device, dtype: torch.dtype | None) -> Tensor:
     if hasattr(values, "to_numpy"):
         values = values.to_numpy()
-    if not isinstance(values, Tensor):
-        values = torch.tensor(values, dtype=dtype)
-    values = values.detach().to(device, dtype)
+    given = values.detach() if isinstance(values, Tensor) else _read_array(name, values)
+    if given.is_complex():
+        raise TypeError(f"{name} is complex; give its real and imaginary parts as columns")
+    values = given.to(dtype=dtype).to(device)
+    if given.numel() and given.is_floating_point() and given.isfinite().all():
+        largest = given.abs().amax(0).cpu().double()
+        limits = torch.finfo(values.dtype)
+        if ((largest > limits.max) | ((largest > 0) & (largest < limits.tiny / limits.eps))).any():
+            raise ValueError(f"{name} is beyond the range of {values.dtype}; use model.double()")
     if not values.dim() or not len(values) or not values.isfinite().all():
         raise ValueError(f"{name} must hold at least one row, and no NaN or infinity")
     return values
