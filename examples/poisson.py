@@ -1,19 +1,23 @@
 """Solves -(u_xx + u_yy) = 2 pi^2 sin(pi x) sin(pi y) on a square, from the equation alone.
 
 It prints the time that a KAN and an MLP take to a relative error of 1e-4. With --tune it does so
-for all four candidates of each; the first of each list is the fastest, or nearly.
+for all four candidates of each, with each optimiser; the first of each is the fastest, or nearly.
 """
 
-import math
 import sys
 import time
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 
 import torch
 from torch import Tensor, nn
 
 import kanops
+
+OPTIMIZERS = ("lm", "lbfgs")
+# Training stops at residuals of this many times the error that is wanted. If the error is not yet
+# reached, it goes on to half of that.
+FIRST_TOLERANCE = 80
 
 
 def mlp(*widths: int) -> nn.Module:
@@ -25,22 +29,22 @@ def cheby(degree: int, *widths: int) -> nn.Module:
     return nn.Sequential(*(kanops.ChebyKANLinear(*sizes, degree) for sizes in pairwise(widths)))
 
 
-def spline(*widths: int) -> nn.Module:
-    return kanops.KAN(widths, grid_size=5, spline_order=5, grid_range=(-2, 2))
+def spline(grid_size: int, *widths: int | list[int]) -> nn.Module:
+    return kanops.KAN(widths, grid_size, spline_order=5, grid_eps=1)
 
 
 CANDIDATES: dict[str, dict[str, Callable[[], nn.Module]]] = {
     "KAN": {
+        "splines, a product of two sums": lambda: spline(8, 2, [0, 1]),
+        "splines, 2-5-1": lambda: spline(5, 2, 5, 1),
+        "Chebyshev, 2-6-1": lambda: cheby(7, 2, 6, 1),
         "Chebyshev, 2-16-1": lambda: cheby(5, 2, 16, 1),
-        "splines, 2-5-1": lambda: spline(2, 5, 1),
-        "splines, 2-16-1": lambda: spline(2, 16, 1),
-        "Chebyshev, 2-8-8-1": lambda: cheby(4, 2, 8, 8, 1),
     },
     "MLP": {
-        "tanh, 2-32-32-1": lambda: mlp(2, 32, 32, 1),
         "tanh, 2-32-1": lambda: mlp(2, 32, 1),
+        "tanh, 2-64-1": lambda: mlp(2, 64, 1),
         "tanh, 2-16-16-1": lambda: mlp(2, 16, 16, 1),
-        "tanh, 2-16-16-16-1": lambda: mlp(2, 16, 16, 16, 1),
+        "tanh, 2-32-32-1": lambda: mlp(2, 32, 32, 1),
     },
 }
 
@@ -50,7 +54,7 @@ def exact(x: Tensor) -> Tensor:
 
 
 def solution(model: nn.Module, x: Tensor) -> Tensor:
-    """Zero on the boundary by construction."""
+    """It is zero on the boundary by construction."""
     return model(x)[:, 0] * (1 - x[:, 0] ** 2) * (1 - x[:, 1] ** 2)
 
 
@@ -60,37 +64,38 @@ def residual(model: nn.Module, x: Tensor) -> Tensor:
     return bends[0] + bends[1] + 2 * torch.pi**2 * exact(x.detach())
 
 
-def solve(make: Callable[[], nn.Module], goal: float, patience: float) -> tuple[float, float]:
-    """The seconds that LBFGS takes, and the relative error on other points than its own."""
+def solve(
+    make: Callable[[], nn.Module], optimizer: str, goal: float, patience: float
+) -> tuple[float, float]:
+    """Returns the seconds of training, and the relative error on other points than its own."""
     torch.manual_seed(0)
     model = make().double()
     line = torch.linspace(-1, 1, 24, dtype=torch.float64)
-    x, unseen = torch.cartesian_prod(line, line).requires_grad_(), 2 * torch.rand(2000, 2) - 1
-    optimizer = torch.optim.LBFGS(
-        model.parameters(), tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
-    )
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        loss = 1e4 * residual(model, x).square().mean()  # LBFGS ignores curvatures below 1e-10
-        loss.backward()
-        return loss
-
-    error, began = math.inf, time.perf_counter()
-    while error > goal and time.perf_counter() - began < patience:
-        optimizer.step(closure)
+    points = torch.cartesian_prod(line, line)
+    unseen = 2 * torch.rand(2000, 2, dtype=torch.float64) - 1
+    tolerance, began = FIRST_TOLERANCE * goal, time.perf_counter()
+    while True:
+        history = kanops.fit_residuals(
+            model, residual, points, optimizer=optimizer, tolerance=tolerance, progress=False
+        )
         with torch.no_grad():
-            truth = exact(unseen.double())
-            error = float((solution(model, unseen.double()) - truth).norm() / truth.norm())
-    return time.perf_counter() - began, error
+            error = float((solution(model, unseen) - exact(unseen)).norm() / exact(unseen).norm())
+        seconds = time.perf_counter() - began
+        if error <= goal or seconds > patience:
+            return seconds, error
+        tolerance = min(tolerance, min(history.train) ** 0.5) / 2
 
 
-def main(goal: float = 1e-4, tune: bool = False, patience: float = 30) -> dict[str, float]:
+def main(goal: float = 1e-4, tune: bool = False, patience: float = 15) -> dict[str, float]:
     errors = {}
     for family, candidates in CANDIDATES.items():
-        for name, make in list(candidates.items())[: None if tune else 1]:
-            seconds, errors[family] = solve(make, goal, patience)
-            print(f"{family} ({name}): an error of {errors[family]:.1e} after {seconds:.1f} s")
+        choices = list(product(candidates.items(), OPTIMIZERS))
+        for (name, make), optimizer in choices if tune else choices[:1]:
+            solve(
+                make, optimizer, goal=1, patience=0
+            )  # The first call's imports stay off the clock.
+            seconds, errors[family] = solve(make, optimizer, goal, patience)
+            print(f"{family} ({name}, {optimizer}): {errors[family]:.1e} after {seconds:.2f} s")
     return errors
 
 

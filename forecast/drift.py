@@ -15,6 +15,7 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from kanops.arguments import check_integer
+from kanops.forecast import short_drift
 from kanops.forecast.reading.reader import read_series
 from kanops.forecast.reading.series import Series
 from kanops.interpret import formula, prune, symbolize
@@ -30,6 +31,7 @@ _WINDOWS_IN_DATA = 20
 _SHORTEST_WINDOW = 60
 _LONGEST_WINDOW = 500
 _ROWS_PER_LAG = 16
+_LEAST_WINDOWS = 4  # A series with room for fewer is searched by `short_drift`.
 
 # The KANs are small, so that a short window fixes them. Their knots lie half-way to even ones.
 _GRID_SIZE = 3
@@ -242,12 +244,13 @@ def _select_series(series: Series, columns: list[str] | None) -> list[str]:
     return names
 
 
-def _choose_window(given: int | None, rows: int, lags: int) -> int:
+def _choose_window(given: int | None, rows: int, lags: int) -> int | None:
+    """Returns None for a series that is too short for windows of the default length."""
     least = _ROWS_PER_LAG * lags
     if given is None:
         window = max(min(rows // _WINDOWS_IN_DATA, _LONGEST_WINDOW), _SHORTEST_WINDOW, least)
-    else:
-        window = check_integer("window", given, least)
+        return window - window % _HOPS if rows >= _LEAST_WINDOWS * window else None
+    window = check_integer("window", given, least)
     window -= window % _HOPS
     if rows < 2 * window:
         raise ValueError(
@@ -255,6 +258,28 @@ def _choose_window(given: int | None, rows: int, lags: int) -> int:
             f"{2 * window}"
         )
     return window
+
+
+def _segment_by_windows(
+    values: np.ndarray, window: int, lags: int, false_alarms: float
+) -> tuple[list[int], list[int], list[Tensor]]:
+    """Returns the changes, each segment's label, and each label's rows."""
+    regression = _Regression(values, lags)
+    changes, threshold = _find_changes(regression, window, false_alarms)
+    return changes, *_label_segments(regression, [0, *changes, len(values)], window, threshold)
+
+
+def _segment_short_series(
+    values: np.ndarray, lags: int, false_alarms: float
+) -> tuple[list[int], list[int], list[Tensor]]:
+    least = 2 * short_drift.count_least_rows(lags)
+    if len(values) < least:
+        raise ValueError(f"the series is too short: it has {len(values)} rows, and needs {least}")
+    changes = short_drift.find_changes(values, lags, false_alarms)
+    edges = [0, *changes, len(values)]
+    labels = short_drift.label_segments(values, edges, lags, false_alarms)
+    of_rows = torch.tensor(labels).repeat_interleave(torch.tensor(edges).diff())
+    return changes, labels, [(of_rows == n).nonzero().flatten() for n in range(max(labels) + 1)]
 
 
 def detect_drift(
@@ -269,7 +294,8 @@ def detect_drift(
 
     `data` is whatever `read_series` takes, or its result. Changes closer together than `window`
     rows (by default a twentieth of the data, from 60 to 500) are not told apart. `false_alarms` is
-    the chance of reporting any change in a series that has none.
+    the chance of reporting any change in a series that has none. With no `window`, a series of
+    under 240 rows is tested whole, for a change of its level or of a linear rule.
 
     Args:
         data: See above.
@@ -294,9 +320,11 @@ def detect_drift(
     window = _choose_window(window, len(values), lags)
 
     with torch.no_grad(), torch.random.fork_rng([]):
-        regression = _Regression(values, lags)
-        changes, threshold = _find_changes(regression, window, false_alarms)
-        labels, members = _label_segments(regression, [0, *changes, len(values)], window, threshold)
+        if window is None:
+            changes, labels, members = _segment_short_series(values, lags, false_alarms)
+            window = len(values)
+        else:
+            changes, labels, members = _segment_by_windows(values, window, lags, false_alarms)
         formulas = [
             {name: _find_formula(values[:, n], rows, lags) for n, name in enumerate(names)}
             for rows in members

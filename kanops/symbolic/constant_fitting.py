@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _SAVINGS = dict(zip(constants.CLASSES, (4.5, 3, 2.5, 2, 2, 1.5, 1), strict=True)
 _DROPPED_TERM_SAVING = 3  # A gain of zero takes its term's factors with it.
 _DISTANCE_PENALTY = 4  # The loss is predicted by a quadratic, which holds only nearby.
 _EXPONENT_CLASSES = (constants.ZERO, constants.ONES, constants.INTEGERS, constants.HALVES)
+_NEAR_EXPONENT = 0.04
 
 # Rounding the decimals may multiply the error by this much, and add this much to it.
 _ROUNDING_GROWTH = 1.01
@@ -137,13 +139,25 @@ def snap_constants(tree: Sum, objective: Objective) -> ScoredExpression:
 
 
 def _snap_one(current: ScoredExpression, objective: Objective) -> ScoredExpression | None:
-    for trial in _propose_snaps(current, objective):
+    for trial in chain(_round_exponents(current.tree), _propose_snaps(current, objective)):
         if objective.error(trial) < math.inf:
             simplify(trial, objective.x)
             found = fit_constants(trial, objective, _EVALUATIONS_AFTER_SNAP)
             if found.score < current.score:
                 return found
     return None
+
+
+def _round_exponents(tree: Sum) -> Iterator[Sum]:
+    """Yields a copy with all nearly round exponents exact. Some hold each other off one by one."""
+    trial = tree.copy()
+    free = [f.exponent for f in trial.all_factors() if f.exponent and f.exponent.exact is None]
+    near = [e for e in free if abs(e.value - round(2 * e.value) / 2) < _NEAR_EXPONENT]
+    for exponent in near:
+        rounded = Number.rational(round(2 * exponent.value) / 2)
+        exponent.value, exponent.exact = rounded.value, rounded.exact
+    if len(near) > 1:
+        yield trial
 
 
 def _propose_snaps(current: ScoredExpression, objective: Objective) -> Iterator[Sum]:

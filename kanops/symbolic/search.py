@@ -17,6 +17,7 @@ from kanops.symbolic.constant_fitting import (
     snap_constants,
 )
 from kanops.symbolic.expression import Array, Sum, monomial
+from kanops.symbolic.imitation import find_imitation
 from kanops.symbolic.mutations import Mutator
 
 _ROWS = 200  # The search looks at so many. Its finalists are fitted to all.
@@ -48,6 +49,7 @@ _MATCHES_BEST = 1.03
 
 _LEAST_GAIN = 1  # A smaller gain in score does not renew the patience.
 _PATIENCE = 1200
+_PATIENCE_WITH_AN_IMITATION = 5000
 # An exact fit ends the search, after a few more trials if it is long enough to have a shorter form.
 _SOLVED_ERROR = 1e6 * EXACT_ERROR
 _SHORT_COMPLEXITY = 12
@@ -91,6 +93,8 @@ class Search:
         if self.best.error < _SOLVED_ERROR:
             is_short = self.best.tree.complexity() <= _SHORT_COMPLEXITY
             patience = 0 if is_short else _PATIENCE_WHEN_SOLVED
+        if find_imitation(self.best.tree) is not None:
+            patience = _PATIENCE_WITH_AN_IMITATION
         waited = self.trials - self.trials_at_last_gain
         return waited > patience or time.perf_counter() > self.deadline
 

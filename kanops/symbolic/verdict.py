@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from kanops.residuals import chance_of_noise
-from kanops.symbolic.expression import Array, Inputs, Sum
+from kanops.symbolic.expression import Inputs
+from kanops.symbolic.imitation import find_imitation
 from kanops.symbolic.selection import Selection, Table
 
 # Errors are RMS, over y's spread or over each row's own size.
 _POOR_ERROR = 0.35
 _ROUNDING = 1e-6
+_EXACT = 1e-11
 _SPLINE_MARGIN = 3  # A spline KAN that does this many times better shows that more is there.
 
 # Noise is taken for structure so rarely.
@@ -21,9 +23,6 @@ _ERROR_BAR_MARGIN = 1.2
 # The search tries many formulas. One must shorten the data by this many nats for each unit of its
 # complexity, or it may be the luckiest of them.
 _NATS_PER_COMPLEXITY = 1.5
-# With so many decimals, a formula can bend to anything smooth.
-_MOST_DECIMALS = 4
-_HIGHEST_POWER_OF_A_SUM = 4
 
 
 def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | None:
@@ -31,8 +30,10 @@ def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | 
     from scipy import stats
 
     chosen, tree, predicted, scales, held_out_error = selection
-    if held_out_error <= _ROUNDING:
+    if held_out_error <= _EXACT:
         return None
+    if held_out_error <= _ROUNDING:  # Rounded constants leave structure of this size.
+        return find_imitation(tree)
     residuals = (data.y - predicted) / scales
     if not np.isfinite(residuals).all():
         return "it is not finite on every row"
@@ -52,21 +53,7 @@ def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | 
         return "its residuals still follow the inputs"
     if _SPLINE_MARGIN * spline_error < chosen.error and np.ptp(scales) == 0:
         return f"a spline KAN's error is only {spline_error:.1%}"
-    return _find_imitation(tree, Inputs(data.x), scales * held_out_error)
-
-
-def _find_imitation(tree: Sum, x: Inputs, noise: Array) -> str | None:
-    """Within the noise, a wrong formula can match a law. These are the usual signs of one."""
-    factors = tree.all_factors()
-    decimals = sum(number.exact is None for number in tree.all_numbers())
-    is_polynomial = all(
-        isinstance(f.base, int) and f.exponent and f.exponent.exact for f in factors
-    )
-    if decimals > _MOST_DECIMALS and not is_polynomial:
-        return f"with {decimals} fitted numbers it may only imitate the law"
-    powers = [f.exponent.value for f in factors if isinstance(f.base, Sum) and f.exponent]
-    if max(map(abs, powers), default=0) > _HIGHEST_POWER_OF_A_SUM:
-        return "so high a power of a sum may only imitate the law"
+    x, noise = Inputs(data.x), scales * held_out_error
     if any(np.mean((term.values(x) / noise) ** 2) < 1 for term in tree.terms):
         return "one of its terms is smaller than the noise, and may only begin a series"
-    return None
+    return find_imitation(tree)

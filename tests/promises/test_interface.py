@@ -15,6 +15,13 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = [json.loads(path.read_text()) for path in sorted(FIXTURES.glob("*/interface.json"))]
 SIGNATURES = [entry for release in RELEASES for entry in release["names"].items()]
 FLAGS = [entry for release in RELEASES for entry in release["flags"].items()]
+# The old values of these gave poor fits. They can still be asked for.
+BETTER_DEFAULTS = {
+    "fit": {"optimizer"},
+    **dict.fromkeys(
+        ("KANRegressor", "KANClassifier"), frozenset({"optimizer", "hidden", "grid_size"})
+    ),
+}
 MODULES = [name for release in RELEASES for name in release.get("modules", ())]
 
 
@@ -29,7 +36,8 @@ def test_names_and_signatures(name, released):
     for place, (argument, kind, default) in enumerate(released):
         assert now[argument].kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[place] == argument
-        assert default in ("", "given") or repr(now[argument].default) == default
+        is_kept = repr(now[argument].default) == default
+        assert default in ("", "given") or is_kept or argument in BETTER_DEFAULTS.get(path, ())
     optional = [p for p in now.values() if p.default is not p.empty or "VAR" in p.kind.name]
     assert now.keys() - {p.name for p in optional} <= {
         a for a, _, default in released if not default

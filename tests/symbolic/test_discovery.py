@@ -25,5 +25,5 @@ def test_it_says_when_nothing_fits():
     with pytest.warns(UserWarning, match="no formula fits"):
         found = interpret.discover(torch.rand(200, 2), torch.randn(200), seconds=1)
     assert not found.fits and not found[0].free_symbols
-    with pytest.raises(ValueError, match="at least 20"):
+    with pytest.raises(ValueError, match="at least 4"):
         interpret.discover([1, 2], [1, 2])

@@ -74,7 +74,7 @@ def test_a_multiplication_node_learns_a_product_of_signed_inputs():
         (torch.full((9,), torch.nan), {}, "no NaN"),
         (torch.ones(9).long(), {"loss": "cross_entropy"}, "labels from 0 to 0"),
         (torch.zeros(9), {"validation": 1}, "validation must be"),
-        (torch.zeros(9), {"optimizer": "sgd"}, "lbfgs or adam"),
+        (torch.zeros(9), {"optimizer": "sgd"}, "auto, lm, lbfgs, adam"),
     ],
 )
 def test_errors(y, options, cause):
