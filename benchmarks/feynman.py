@@ -1,6 +1,6 @@
 """Recovering equations from 1,000 samples, with an idle input and no hint of the shape.
 
-    python benchmarks/feynman.py [--method kanops|operon|pykan] [--noise none absolute relative] [--develop]
+    python benchmarks/feynman.py [--method kanops|operon|pykan] [--noise KIND ...] [--develop]
 
 Results on the reported list are appended to results/feynman.jsonl, and those there are skipped.
 """

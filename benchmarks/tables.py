@@ -27,7 +27,7 @@ RESULTS = Path(__file__).parent / "results" / "tables.json"
 MOST_ROWS = 4000
 FOLDS = 3
 
-# Each has its source, its name there, its target, whether that is a class, and columns to leave out.
+# Each has its source, its name, its target, whether that is a class, and columns to leave out.
 DEVELOPMENT = [
     ("sklearn", "diabetes", "target", False),
     ("sklearn", "breast_cancer", "target", True),

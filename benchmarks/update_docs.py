@@ -8,6 +8,7 @@ from typing import Any
 import accuracy_tables
 import feynman
 import speed_tables
+import tables as estimator_tables
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,6 +24,7 @@ def main() -> None:
         name: make() for name, make in (accuracy_tables.TABLES | speed_tables.TABLES).items()
     }
     tables["feynman"] = feynman.table()
+    tables["estimators"] = estimator_tables.table()
     block = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         page.write_text(

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 import kanops
 
 OPTIMIZERS = ("lm", "lbfgs")
+SEEDS = 5  # The median run counts, which is never the first with its imports.
 # Training stops at residuals of this many times the error that is wanted. If the error is not yet
 # reached, it goes on to half of that.
 FIRST_TOLERANCE = 80
@@ -65,10 +66,10 @@ def residual(model: nn.Module, x: Tensor) -> Tensor:
 
 
 def solve(
-    make: Callable[[], nn.Module], optimizer: str, goal: float, patience: float
+    make: Callable[[], nn.Module], optimizer: str, goal: float, patience: float, seed: int
 ) -> tuple[float, float]:
     """Returns the seconds of training, and the relative error on other points than its own."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     model = make().double()
     line = torch.linspace(-1, 1, 24, dtype=torch.float64)
     points = torch.cartesian_prod(line, line)
@@ -86,15 +87,13 @@ def solve(
         tolerance = min(tolerance, min(history.train) ** 0.5) / 2
 
 
-def main(goal: float = 1e-4, tune: bool = False, patience: float = 15) -> dict[str, float]:
+def main(goal: float = 1e-4, tune: bool = False, patience: float = 10) -> dict[str, float]:
     errors = {}
     for family, candidates in CANDIDATES.items():
         choices = list(product(candidates.items(), OPTIMIZERS))
         for (name, make), optimizer in choices if tune else choices[:1]:
-            solve(
-                make, optimizer, goal=1, patience=0
-            )  # The first call's imports stay off the clock.
-            seconds, errors[family] = solve(make, optimizer, goal, patience)
+            runs = [solve(make, optimizer, goal, patience, seed) for seed in range(SEEDS)]
+            seconds, errors[family] = sorted(runs)[SEEDS // 2]
             print(f"{family} ({name}, {optimizer}): {errors[family]:.1e} after {seconds:.2f} s")
     return errors
 

@@ -114,7 +114,7 @@ def find_changes(values: np.ndarray, lags: int, false_alarms: float) -> list[int
 def label_segments(
     values: np.ndarray, edges: list[int], lags: int, false_alarms: float
 ) -> list[int]:
-    """Gives a segment the label of an earlier one, other than its neighbour, that follows its rule."""
+    """Gives a segment the label of an earlier one with its rule, but never its neighbour's."""
     segments = [values[first:end] for first, end in pairwise(edges)]
     gap = np.full_like(values[:1], np.nan)
     labels: list[int] = []

@@ -40,7 +40,7 @@ _NUMBERS = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 def _check_weights(given: Any, rows: int) -> np.ndarray:
     if given is None:
         return np.ones(rows)
-    weights = np.full(rows, float(given)) if np.isscalar(given) else given
+    weights = np.full(rows, given) if np.isscalar(given) else given
     weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight must have shape ({rows},), got {weights.shape}")
@@ -147,7 +147,8 @@ class _Estimator(BaseEstimator):
         model = Ensemble(x, self.hidden, offsets.shape[-1], _MEMBERS, self.grid_size)
         if classes is None:
             y, offsets = torch.zeros(rows.y.shape, dtype=x.dtype), offsets - rows.y[:, None]
-            unit = float(np.sqrt(np.mean(offsets**2))) or 1.0
+            squares = np.average((offsets**2).mean((1, 2)), weights=rows.counts * rows.weights)
+            unit = float(np.sqrt(squares)) or 1.0
         else:
             y, unit = torch.tensor(rows.y[:, 0], dtype=torch.int64), 1.0
         train = BaggedObjective(
@@ -159,7 +160,7 @@ class _Estimator(BaseEstimator):
 
     @defaulting_to_cpu()
     def encode(self, X: Any) -> Tensor:
-        """Returns the input of `model_`, whose columns are `encoded_names_`, for `kanops.interpret`.
+        """Returns the input of `model_`, whose columns are `encoded_names_`.
 
         For a table of numbers with no gaps, that is X itself.
         """
@@ -206,7 +207,7 @@ class KANRegressor(RegressorMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Trains on (rows, features) X, an array or a data frame, and (rows,) or (rows, targets) y."""
+        """Trains on (rows, features) X, an array or a data frame, and y of one or more columns."""
         x, y, weights = self._read(X, y, sample_weight, y_numeric=True, multi_output=True)
         targets = check_array(y, ensure_2d=False, dtype=np.float64).reshape(len(x), -1)
         return self._train(merge_rows(x, targets, weights), None)

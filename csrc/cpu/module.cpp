@@ -6,6 +6,7 @@
 #include <cstring>
 
 #include "costs.h"
+#include "gram.h"
 #include "layouts.h"
 #include "route.h"
 #include "targets.h"
@@ -130,6 +131,14 @@ PYBIND11_MODULE(_C, module) {
     return py::make_tuple(w.products, w.expansions, w.weights, w.results, w.extra, w.inputs,
                           w.knots);
   });
+
+  module.def(
+      "add_sparse_gram",
+      [](Index matrix, Index rows, Index width, Index gram) {
+        add_sparse_gram(reinterpret_cast<const double*>(matrix), rows, width,
+                        reinterpret_cast<double*>(gram));
+      },
+      without_gil);
 
   module.def("route", run_route, without_gil);
 

@@ -1,6 +1,6 @@
 """Finds a model's KAN layers, and what reaches each of them on the caller's data."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -85,13 +85,13 @@ def _subsample(rows: Tensor) -> Tensor:
     return torch.cat([rows[some], torch.stack([rows.amin(0), rows.amax(0)])])
 
 
-def update_grids(model: nn.Module, x: Data, chosen: Collection[KANLinear]) -> None:
-    """Moves the knots of some of a model's spline layers to what reaches them from x."""
+def update_grids(model: nn.Module, x: Data) -> None:
+    """Moves the knots of every spline layer that is not frozen to what reaches it from x."""
     layers = edge_layers(model)
     peers = distributed.find_peers(model, "update_grid")
     for name, rows in shared_inputs(model, x, peers).items():
         layer = layers[name]
-        if isinstance(layer, KANLinear) and layer in chosen and len(rows):
+        if isinstance(layer, KANLinear) and layer.spline_weight.requires_grad and len(rows):
             margin = _GRID_MARGIN * float(rows.std().nan_to_num())
             layer._as_kanops().update_grid(rows, margin)
 

@@ -1,6 +1,6 @@
 """Within the noise, a wrong formula can match a law. These are the usual signs of one."""
 
-from kanops.symbolic.expression import Sum
+from kanops.symbolic.expression import Factor, Number, Sum, Term
 
 _MOST_DECIMALS = 4  # With more, a formula can bend to anything smooth.
 _HIGHEST_POWER_OF_A_SUM = 4
@@ -26,3 +26,30 @@ def find_imitation(tree: Sum) -> str | None:
     if len(inputs) > 1 and any(factor not in of_power_law for factor in fitted):
         return "a fitted exponent within a sum or a function may only imitate the law"
     return None
+
+
+def take_exponential_limit(tree: Sum) -> Sum | None:
+    """Returns a copy with exp(n u) for one (1 + u)^n with a high n, which is what that imitates."""
+    tree = tree.copy()
+    for term in tree.all_terms():
+        for factor in term.factors:
+            inner, exponent = factor.base, factor.exponent
+            if isinstance(inner, int) or exponent is None:
+                continue
+            if abs(exponent.value) > _HIGHEST_POWER_OF_A_SUM and len(inner.terms) > 1:
+                _to_exponential(term, factor, inner, exponent.value)
+                return tree
+    return None
+
+
+def _to_exponential(term: Term, factor: Factor, inner: Sum, power: float) -> None:
+    """The 1 is the constant or, where a product has been multiplied in, the largest gain's term."""
+    lead = inner.constant_term() or max(inner.terms, key=lambda own: abs(own.gain.value))
+    inner.terms.remove(lead)
+    one = Sum([Term(Number.rational(1), lead.factors)])
+    for own in inner.terms:
+        own.gain.set_free(power * own.gain.value / lead.gain.value)
+        own.factors.append(Factor(one.copy(), Number.rational(-1)))
+    term.factors.append(Factor(one, Number(power)))
+    term.gain.set_free(term.gain.value * abs(lead.gain.value) ** power)
+    factor.exponent, factor.function = None, "exp"

@@ -54,7 +54,7 @@ def _least_squares(columns: Array, target: Array) -> list[float]:
 
 
 def guess_power_law(objective: Objective, with_exponential: bool = False) -> Sum:
-    """Regresses log |y| on the logarithms of the positive inputs, and if asked on the inputs too."""
+    """Regresses log |y| on the logarithms of the positive inputs, and if asked on all inputs."""
     x = objective.x
     used = [n for n, is_positive in enumerate(x.is_positive) if is_positive]
     linear = list(range(len(x.columns))) if with_exponential else []

@@ -17,7 +17,7 @@ from kanops.symbolic.constant_fitting import (
     snap_constants,
 )
 from kanops.symbolic.expression import Array, Sum, monomial
-from kanops.symbolic.imitation import find_imitation
+from kanops.symbolic.imitation import find_imitation, take_exponential_limit
 from kanops.symbolic.mutations import Mutator
 
 _ROWS = 200  # The search looks at so many. Its finalists are fitted to all.
@@ -178,7 +178,10 @@ class Search:
             return
         with contextlib.suppress(ArithmeticError, ValueError):  # A wild expression is simply lost.
             if fit_constants(tree, self.objective, evaluations).error < to_beat:
-                self._keep(snap_constants(tree, self.objective))
+                found = snap_constants(tree, self.objective)
+                self._keep(found)
+                if (limit := take_exponential_limit(found.tree)) is not None:
+                    self._try(limit, evaluations)
 
     def _keep(self, found: ScoredExpression) -> None:
         if sum(number.exact is None for number in found.tree.all_numbers()) > self.most_decimals:

@@ -16,6 +16,7 @@ from kanops.symbolic.sympy_conversion import from_sympy, shortest_spelling, to_s
 
 # With this weight for each row, a snap has to be within some three standard errors.
 _WEIGHT_PER_ROW = 0.25
+_UNTRUSTED_ROWS = 5  # Few rows tell their own noise poorly, which widens that as Student's t does.
 
 # A simpler expression is preferred unless it is worse by so many standard errors, or by this share
 # of the best one's squared error.
@@ -43,7 +44,8 @@ class Selection(NamedTuple):
 
 def _finish(tree: Sum, data: Table, symbols: Sequence[Any], floor: float) -> tuple[Sum, Any]:
     """Returns the tree with its final numbers, and that as a SymPy expression."""
-    objective = Objective(data.x, data.y, _WEIGHT_PER_ROW * len(data.y), floor, data.scales)
+    weight = _WEIGHT_PER_ROW * max(len(data.y) - _UNTRUSTED_ROWS, 1)
+    objective = Objective(data.x, data.y, weight, floor, data.scales)
     # A number that was made exact on fewer rows may not hold on all of them.
     starts = (with_free_constants(tree, objective.x), tree.copy())
     tree = min((snap_constants(start, objective) for start in starts), key=lambda s: s.score).tree

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from scipy import stats
 
 from kanops.residuals import chance_of_noise
-from kanops.symbolic.expression import Inputs
+from kanops.symbolic.expression import Array, Inputs, Sum
 from kanops.symbolic.imitation import find_imitation
 from kanops.symbolic.selection import Selection, Table
 
@@ -27,8 +28,6 @@ _NATS_PER_COMPLEXITY = 1.5
 
 def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | None:
     """Says why the chosen formula does not fit. `data` are all the rows, with any error bars."""
-    from scipy import stats
-
     chosen, tree, predicted, scales, held_out_error = selection
     if held_out_error <= _EXACT:
         return None
@@ -46,14 +45,22 @@ def find_doubt(selection: Selection, data: Table, spline_error: float) -> str | 
         return f"its error is {share:.0%} of a constant's"
     if (rows - 1) * -math.log(share) < _NATS_PER_COMPLEXITY * chosen.size:
         return f"{rows} rows are too few to tell it from luck"
-    if data.scales is not None:
-        if stats.chi2.sf((residuals**2).sum() / _ERROR_BAR_MARGIN**2, rows) < _FALSE_DOUBTS:
-            return f"it misses by {held_out_error:.2g} error bars"
+    if data.scales is not None and _exceed_error_bars(residuals):
+        return f"it misses by {held_out_error:.2g} error bars"
     if chance_of_noise(np.column_stack([predicted, data.x]), residuals) < _FALSE_DOUBTS:
         return "its residuals still follow the inputs"
     if _SPLINE_MARGIN * spline_error < chosen.error and np.ptp(scales) == 0:
         return f"a spline KAN's error is only {spline_error:.1%}"
-    x, noise = Inputs(data.x), scales * held_out_error
+    return _find_faint_term(tree, Inputs(data.x), scales * held_out_error) or find_imitation(tree)
+
+
+def _exceed_error_bars(residuals: Array) -> bool:
+    return (
+        stats.chi2.sf((residuals**2).sum() / _ERROR_BAR_MARGIN**2, len(residuals)) < _FALSE_DOUBTS
+    )
+
+
+def _find_faint_term(tree: Sum, x: Inputs, noise: Array) -> str | None:
     if any(np.mean((term.values(x) / noise) ** 2) < 1 for term in tree.terms):
         return "one of its terms is smaller than the noise, and may only begin a series"
-    return find_imitation(tree)
+    return None

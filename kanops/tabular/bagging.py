@@ -1,4 +1,4 @@
-"""Trains an ensemble on what a linear model leaves, and keeps as much of it as held-out rows bear."""
+"""Trains an ensemble on what a linear model leaves, and keeps what held-out rows bear out."""
 
 import copy
 import math
@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kanops.tabular.ensemble import Ensemble
 from kanops.training.objective import Score

@@ -53,10 +53,11 @@ class Ensemble(nn.Module):
             first, *rest = build_network(
                 [inputs, *hidden, outputs], grid_size, groups=members
             ).layers
+            assert isinstance(first, KANLinear)
             self.entering = first.out_features
             self.rest.extend(rest)
         width = members * (self.entering + outputs)
-        self.first: Any = build_network([inputs, width], grid_size).layers[0]
+        (self.first,) = build_network([inputs, width], grid_size)._splines()
         self.first.update_grid(x)
         self._start()
 
@@ -126,7 +127,7 @@ class Ensemble(nn.Module):
         return network
 
     def _place(self, sums: int, products: int, factors: int) -> Tensor:
-        """Returns where each member's nodes lie in a merged layer. A product takes `factors` places."""
+        """Returns each member's places in a merged layer. A product takes `factors` of them."""
         of_sums = torch.arange(self.members * sums).view(self.members, sums)
         count = products * factors
         of_products = self.members * sums + torch.arange(self.members * count).view(

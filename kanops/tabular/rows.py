@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-
 _LEAST_OBSERVATIONS = 2  # A member needs one to train on.
 
 

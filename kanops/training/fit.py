@@ -154,19 +154,20 @@ def fit(
         tables = [objective] if judge is None else [objective, judge]
         method = choose_optimizer(optimizer, objective, rate, batch, smooths=True)
         move_knots = None
-        if update_grids and (splines := list_trained_splines(model)):
-            move_knots = partial(tracing.update_grids, model, train.x, splines)
+        if update_grids and list_trained_splines(model):
+            move_knots = partial(tracing.update_grids, model, train.x)
 
         with show_progress(progress) as bar:
             trainer = Trainer(objective, judge, method, move_knots, patience, bar.update)
-            is_marquardt = isinstance(method, LevenbergMarquardt)
-            if is_marquardt:
+            if isinstance(method, LevenbergMarquardt):
                 trainer.enough = max(_ROUNDINGS * torch.finfo(train.y.dtype).eps, _LEAST_ERROR) ** 2
-            if is_marquardt and is_new:
-                schedule.try_starts(trainer, grids[:1], tables)
+                if is_new:
+                    schedule.try_starts(trainer, grids[:1], tables)
             trainer.train_on_grids(grids, steps)
-            if is_marquardt and not len(grids) and update_grids and judge is not None:
-                schedule.refine_while_it_helps(trainer, steps, tables)
+            if isinstance(method, LevenbergMarquardt) and judge is not None:
+                if update_grids and not len(grids):
+                    schedule.refine_while_it_helps(trainer, steps, tables)
+                schedule.smooth_while_it_helps(trainer, method, steps)
         schedule.warn_if_poor(tables)
     model.train(was_training).zero_grad()
     return trainer.history

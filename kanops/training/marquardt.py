@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from kanops.backends.gram import multiply_gram
 from kanops.nn.knots import to_float64_device
 from kanops.training.jacobian import Jacobian
 from kanops.training.objective import Objective, join_residuals
@@ -26,12 +27,12 @@ class LevenbergMarquardt:
     least_gain = 0.05
 
     def __init__(self, smooths: bool) -> None:
-        self._smooths = smooths
+        self.smoothing = _SMOOTHING if smooths else 0.0
 
     def restart(self, objective: Objective) -> None:
         self._jacobian = Jacobian(objective)
         self._damping = _FIRST_DAMPING
-        self._roughness = _build_roughness(self._jacobian) if self._smooths else None
+        self._roughness = _build_roughness(self._jacobian) if self.smoothing else None
 
     def step(self, objective: Objective) -> None:
         for _ in range(_ITERATIONS):
@@ -44,12 +45,12 @@ class LevenbergMarquardt:
         residuals, matrix = (to_float64_device(t).double() for t in self._jacobian.compute())
         parameters = self._jacobian.parameters
         start = to_float64_device(torch.cat([p.detach().flatten() for p in parameters])).double()
-        curvature = _multiply_gram(matrix)
+        curvature = multiply_gram(matrix)
         slope = residuals @ matrix
         unit = float(curvature.diagonal().mean())
         penalty = None
         if self._roughness is not None:
-            penalty = _SMOOTHING * residuals.square().mean() * self._roughness.to(start)
+            penalty = self.smoothing * residuals.square().mean() * self._roughness.to(start)
             curvature += penalty
             slope += penalty @ start
 
@@ -73,10 +74,6 @@ class LevenbergMarquardt:
             self._damping *= _TIGHTENING
         _assign(parameters, start)
         return False
-
-
-def _multiply_gram(matrix: Tensor) -> Tensor:
-    return matrix.T @ matrix
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from kanops.training.objective import Objective
 _LBFGS_ITERATIONS = 20
 _FIRST_GENTLE_ITERATIONS = 3
 _EVALUATIONS_PER_ITERATION = 1.5
+_OVERFLOW_COST = 1e10
 _ROOT_FLOOR = 1e-20  # It keeps the root's slope finite at an exact fit.
 
 
@@ -59,6 +60,8 @@ class LBFGS:
             cost = objective.cost()
             if objective.is_least_squares():  # It stalls on the tiny curvatures of a good fit.
                 cost = (cost + _ROOT_FLOOR).sqrt()
+            if not cost.isfinite():  # With no slope there, the line search only backs off.
+                return torch.full_like(cost, _OVERFLOW_COST).detach()
             cost.backward()
             return cost.detach()
 

@@ -25,7 +25,7 @@ class _Caller(nn.Module):
         self.model = objective.model
         self.objective = objective
 
-    def forward(self) -> list[Tensor]:
+    def forward(self, _: Tensor) -> list[Tensor]:
         return self.objective.residuals()
 
 
@@ -82,8 +82,8 @@ def fit_residuals(
         objective = replace(objective, unit=_measure_start(objective))
         method = choose_optimizer(optimizer, objective, rate, batch=1, smooths=False)
         move_knots = None
-        if update_grids and (splines := list_trained_splines(model)):
-            move_knots = partial(tracing.update_grids, _Caller(objective), (), splines)
+        if update_grids and list_trained_splines(model):
+            move_knots = partial(tracing.update_grids, _Caller(objective), torch.zeros(1))
         with show_progress(progress) as bar:
             enough = (tolerance / objective.unit) ** 2
             trainer = Trainer(objective, None, method, move_knots, patience, bar.update, enough)

@@ -40,8 +40,9 @@ def should_scale(model: nn.Module, x: Tensor, y: Tensor | None, asked: bool | No
     if isinstance(model, KAN) and model._is_as_made():
         return True
     for name, values, held in (("x", x, "input_scaling"), ("y", y, "output_scaling")):
-        is_table = values is not None and values.dim() == 2
-        if is_table and getattr(model, held, None) is None and find_scaling(values) is not None:
+        if values is None or values.dim() != 2 or getattr(model, held, None) is not None:
+            continue
+        if find_scaling(values) is not None:
             remedy = "standardise it, or use a kanops.KAN, which fit standardises"
             if is_network:
                 remedy = "scale=True standardises it, and changes what this network has learnt"

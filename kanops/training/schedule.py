@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from kanops.residuals import chance_of_noise
 from kanops.training.choice import MOST_WEIGHTS
+from kanops.training.marquardt import LevenbergMarquardt
 from kanops.training.objective import TableObjective
 from kanops.training.optimizers import list_trained
 from kanops.training.trainer import Trainer, list_trained_splines
@@ -25,6 +26,9 @@ _WEIGHTS_IN_ALL_STARTS = 1500  # A larger network is seldom stuck, and its start
 _FALSE_STRUCTURE = 1e-3  # Noise is taken for structure so rarely.
 _LEAST_GAIN_OF_A_GRID = 2
 _ROWS_PER_INTERVAL = 8
+
+_SMOOTHING_FACTOR = 10
+_SMOOTHING_ROUNDS = 3
 
 
 def _count_weights(trainer: Trainer) -> int:
@@ -76,6 +80,18 @@ def refine_while_it_helps(trainer: Trainer, steps: int, tables: list[TableObject
         has_gained = _LEAST_GAIN_OF_A_GRID * trainer.best_cost < before
 
 
+def smooth_while_it_helps(trainer: Trainer, method: LevenbergMarquardt, steps: int) -> None:
+    """Where noise is all that is left, stiffer curves may follow less of it."""
+    if trainer.best_cost < _GOOD_START or not list_trained_splines(trainer.model):
+        return
+    for _ in range(_SMOOTHING_ROUNDS):
+        before = trainer.best_cost
+        method.smoothing *= _SMOOTHING_FACTOR
+        trainer.train(min(steps, _STEPS_OF_A_START))
+        if not trainer.best_cost < before:
+            return
+
+
 def warn_if_poor(tables: list[TableObjective]) -> None:
     """The last of the tables has the validation rows, if there are any."""
     judged = tables[-1]
@@ -90,16 +106,16 @@ def warn_if_poor(tables: list[TableObjective]) -> None:
         is_underfitted = False
     else:
         return
-    if is_underfitted:
+    if not share < _USELESS_FIT:
+        message = (
+            "the fit is poor: it is no better than a constant. On a noisy table try a smaller "
+            "network or kanops.estimators, and on a quick ripple finer grids, as grids=(5, 20, 40)"
+        )
+    elif is_underfitted:
         message = (
             f"the fit is poor: its RMS error is {math.sqrt(share):.0%} of y's spread, and its "
             "residuals still follow x. Try more hidden nodes or another layer, more steps, finer "
             "grids such as grids=(5, 20, 40), or less sparsity"
-        )
-    elif not share < _USELESS_FIT:
-        message = (
-            "the fit is poor: it is no better than a constant. If x does tell about y, try more "
-            "rows, a smaller network, or kanops.estimators, which is made for noisy tables"
         )
     else:
         return

@@ -42,6 +42,8 @@ class TappedLayer:
     def is_made_of_parameters(self) -> bool:
         """A mask, a parametrisation or another layout stands between some layers and theirs."""
         edges = self.edges
+        if edges.scale is not None and edges.scale.requires_grad and not edges.weight.requires_grad:
+            return False  # The scale then has to be trained itself.
         pairs = [(edges.weight, self.weight), (edges.base, self.base), (edges.bias, self.bias)]
         return all(
             t is None or (p is not None and t.is_contiguous() and t.numel() == p.numel())

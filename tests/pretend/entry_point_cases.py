@@ -57,7 +57,7 @@ def test_convolutions(device, basis):
         assert_matches_reference(conv, x, conv(x))
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "lm"])
 def test_fit(device, optimizer):
     model, x = kanops.KAN([2, 2, 1]).to(device), 50 * torch.rand(40, 2)
     options = {"steps": 1, "grids": [3, 5], "progress": False}

@@ -38,7 +38,7 @@ class CpuBackend(NativeBackend):
 
     def __init__(self, instruction_set: str | None = None) -> None:
         self.extension = import_extension(
-            "_C", "winograd", "repeat_forward", "look_up", "rational", "is_amd"
+            "_C", "winograd", "repeat_forward", "look_up", "rational", "is_amd", "add_sparse_gram"
         )
         usable = self.extension.instruction_sets
         self.instruction_set = instruction_set or usable[0]
