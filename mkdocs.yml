@@ -10,6 +10,7 @@ nav:
   - performance.md
   - deploying.md
   - gpu.md
+  - fitting.md
   - interpret.md
   - forecasting.md
   - files.md

@@ -14,7 +14,7 @@ from kanops.nn.network import Width
 from kanops.seeding import forked_generators
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
@@ -248,7 +248,14 @@ class KANClassifier(ClassifierMixin, _Estimator):
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Trains on (rows, features) X, an array or a data frame, and (rows,) labels."""
+        """Trains on (rows, features) X, an array or a data frame, and (rows,) labels.
+
+        With (rows, targets) labels, each target gets a classifier of its own in `estimators_`.
+        """
+        for name in ("estimators_", "model_", "history_"):
+            vars(self).pop(name, None)
+        if y is not None and np.asarray(y).ndim == 2 and np.asarray(y).shape[1] > 1:
+            return self._fit_each(X, np.asarray(y), sample_weight)
         x, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -265,11 +272,21 @@ class KANClassifier(ClassifierMixin, _Estimator):
         rows = rows._replace(weights=weighted / np.average(weighted, weights=rows.counts))
         return self._train(rows, len(self.classes_))
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """(rows, features) -> (rows, classes), in the order of `classes_`."""
+    def _fit_each(self, X: Any, y: np.ndarray, sample_weight: Any) -> Self:
+        validate_data(self, X, skip_check_array=True)
+        self.estimators_ = [clone(self).fit(X, labels, sample_weight) for labels in y.T]
+        self.classes_ = [estimator.classes_ for estimator in self.estimators_]
+        return self
+
+    def predict_proba(self, X: Any) -> Any:
+        """(rows, features) -> (rows, classes), in the order of `classes_`; a list, by target."""
+        if hasattr(self, "estimators_"):
+            return [estimator.predict_proba(X) for estimator in self.estimators_]
         return self._outputs(X).softmax(1).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
-        """(rows, features) -> (rows,) labels."""
+        """(rows, features) -> (rows,) labels, or (rows, targets)."""
+        if hasattr(self, "estimators_"):
+            return np.stack([estimator.predict(X) for estimator in self.estimators_], 1)
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]

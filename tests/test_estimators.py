@@ -103,3 +103,12 @@ def test_it_stays_readable(table):
     assert first > 2 * second
     curve = partial_dependence(model, x, [0], grid_resolution=9)
     np.testing.assert_allclose(curve.average[0], np.sin(3 * curve.grid_values[0]), atol=0.15)
+
+
+def test_a_classifier_of_several_targets(table):
+    from kanops.estimators import KANClassifier
+
+    _, x, _ = table
+    model = KANClassifier(random_state=0, steps=3).fit(x, x > 0)
+    assert model.score(x, x > 0) > 0.95 and len(model.predict_proba(x)) == 2
+    assert model.fit(x, x[:, 0] > 0).predict(x).shape == (400,)

@@ -162,7 +162,7 @@ class KAN(SplineStack):
     def _sample_values(self) -> list[float] | None:
         """Returns a few numbers of each weight, or None if they cannot be read."""
         weights = [t for layer in self._splines() for t in (layer.base_weight, layer.spline_weight)]
-        if not is_eager(*weights) or any(t.is_meta for t in weights):
+        if not weights or not is_eager(*weights) or any(t.is_meta for t in weights):
             return None
         samples = [t.detach().flatten()[:_SAMPLED_VALUES].float().cpu() for t in weights]
         return torch.cat(samples).tolist()

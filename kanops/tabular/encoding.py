@@ -15,6 +15,8 @@ def find_categorical(table: Any) -> list[int]:
     from pandas.api import types
 
     def is_categorical(column: Any) -> bool:
+        if column.dtype.kind in "mM":
+            raise TypeError(f"the column {column.name!r} holds times; turn it into numbers first")
         if column.dtype == object:
             return types.infer_dtype(column) in ("string", "mixed", "mixed-integer", "boolean")
         return column.dtype == "category" or types.is_string_dtype(column.dtype)

@@ -3,9 +3,11 @@
 import torch
 
 from kanops.arguments import check_choice
+from kanops.precision import FULL_DTYPES
+from kanops.torch_private import is_batch_norm
 from kanops.training.jacobian import Jacobian
 from kanops.training.marquardt import LevenbergMarquardt
-from kanops.training.objective import Objective
+from kanops.training.objective import Objective, join_residuals
 from kanops.training.optimizers import LBFGS, Adam, Optimizer, list_trained
 
 NAMES = ("auto", "lm", "lbfgs", "adam")
@@ -15,6 +17,7 @@ MOST_WEIGHTS = 1200
 _MOST_ENTRIES = 1 << 25
 _MOST_UNTAPPED_NUMBERS = 16  # Each takes a backward pass of its own.
 _MOST_ENTRIES_IF_ASKED = 1 << 28
+_SAME_RESULT = 1e-4  # A GPU may add in another order each time.
 
 
 def choose_optimizer(
@@ -37,8 +40,26 @@ def _count_weights_and_residuals(objective: Objective) -> tuple[int, int]:
     return weights, sum(part.numel() for part in objective.residuals())
 
 
+def _find_obstacle(objective: Objective) -> str | None:
+    """Says what Levenberg-Marquardt needs, if that is missing."""
+    if not objective.is_least_squares():
+        return 'loss="mse" with no sparsity'
+    if is_distributed():
+        return "one process"
+    if any(map(is_batch_norm, objective.model.modules())):
+        return "rows that do not depend on each other, as they do under BatchNorm"
+    if any(p.dtype not in FULL_DTYPES for p in list_trained(objective.model)):
+        return "float32 or float64"
+    objective.model.train()
+    with torch.no_grad():
+        first, second = (join_residuals(objective.residuals()) for _ in range(2))
+    if not torch.allclose(first, second, rtol=_SAME_RESULT, atol=_SAME_RESULT, equal_nan=True):
+        return "the same result from each call, with no dropout or random points"
+    return None
+
+
 def _suits_marquardt(objective: Objective) -> bool:
-    if not objective.is_least_squares() or is_distributed():
+    if _find_obstacle(objective) is not None:
         return False
     weights, residuals = _count_weights_and_residuals(objective)
     if weights > MOST_WEIGHTS or weights * residuals > _MOST_ENTRIES:
@@ -47,10 +68,8 @@ def _suits_marquardt(objective: Objective) -> bool:
 
 
 def _check_marquardt(objective: Objective) -> None:
-    if not objective.is_least_squares() or is_distributed():
-        raise ValueError(
-            'optimizer="lm" takes loss="mse" with no sparsity, in one process; use "lbfgs"'
-        )
+    if (needed := _find_obstacle(objective)) is not None:
+        raise ValueError(f'optimizer="lm" takes {needed}; use "lbfgs" or "adam"')
     weights, residuals = _count_weights_and_residuals(objective)
     if weights * max(weights, residuals) > _MOST_ENTRIES_IF_ASKED:
         raise ValueError(

@@ -25,6 +25,7 @@ _WEIGHTS_IN_ALL_STARTS = 1500  # A larger network is seldom stuck, and its start
 
 _FALSE_STRUCTURE = 1e-3  # Noise is taken for structure so rarely.
 _LEAST_GAIN_OF_A_GRID = 2
+_MOST_IDLE_GRIDS = 2  # A quick ripple shows only on a grid that is fine enough for it.
 _ROWS_PER_INTERVAL = 8
 
 _SMOOTHING_FACTOR = 10
@@ -58,7 +59,7 @@ def try_starts(trainer: Trainer, grids: Sequence[int], tables: list[TableObjecti
 
 
 def refine_while_it_helps(trainer: Trainer, steps: int, tables: list[TableObjective]) -> None:
-    """Doubles the grids. A ripple that is finer than two grids shows only on the third."""
+    """Doubles the grids, within the weights that Levenberg-Marquardt can take."""
     splines = list_trained_splines(trainer.model)
     if not splines or any(layer._is_computed("spline_weight") for layer in splines):
         return
@@ -66,18 +67,20 @@ def refine_while_it_helps(trainer: Trainer, steps: int, tables: list[TableObject
     edges = sum(math.prod(layer.edge_shape) for layer in splines)
     others = _count_weights(trainer) - edges * grid
     rows = len(tables[0].data.x)
-    has_gained = True
+    idle_grids = 0
     while not trainer.is_done():
         grid *= 2
         if others + edges * grid > MOST_WEIGHTS or grid * _ROWS_PER_INTERVAL > rows:
             return
-        is_poor = trainer.best_cost > _POOR_FIT
-        if (is_poor or not has_gained) and not (is_poor and has_structure(tables)):
+        if trainer.best_cost > _POOR_FIT:
+            if idle_grids >= _MOST_IDLE_GRIDS or not has_structure(tables):
+                return
+        elif idle_grids:
             return
         before = trainer.best_cost
         trainer.refine(grid)
         trainer.train(steps)
-        has_gained = _LEAST_GAIN_OF_A_GRID * trainer.best_cost < before
+        idle_grids = 0 if _LEAST_GAIN_OF_A_GRID * trainer.best_cost < before else idle_grids + 1
 
 
 def smooth_while_it_helps(trainer: Trainer, method: LevenbergMarquardt, steps: int) -> None:

@@ -177,3 +177,25 @@ def test_lbfgs_starts_gently_on_a_table_that_one_step_would_overfit():
     labels = (x[:, :3].sum(1) + torch.randn(150) / 2 > 0).long()
     history = fit_quietly(model, x, labels, loss="cross_entropy", patience=2)
     assert history.best_step > 0
+
+
+@pytest.mark.filterwarnings("ignore:the fit is poor")
+@pytest.mark.parametrize(
+    ("build", "needed"),
+    [
+        (lambda: nn.Sequential(nn.Linear(2, 1), nn.Dropout()), "no dropout"),
+        (lambda: nn.Sequential(nn.Linear(2, 1), nn.BatchNorm1d(1)), "BatchNorm"),
+        (lambda: kanops.KAN([2, 1]).bfloat16(), "float32"),
+    ],
+)
+def test_what_marquardt_cannot_take_goes_to_lbfgs(build, needed):
+    with pytest.raises(ValueError, match=needed):
+        kanops.fit(build(), *samples(), optimizer="lm")
+    assert len(kanops.fit(build(), *samples(), steps=2).train) == 3
+
+
+def test_a_symbolic_network_trains_on():
+    model, (x, y) = kanops.KAN([2, 1]), samples()
+    kanops.fit(model, x, y, steps=3, grids=[8])
+    symbolic = interpret.symbolize(model, x)
+    assert min(kanops.fit(symbolic, x, 1.1 * y, steps=3).validation) < 1e-5
