@@ -42,9 +42,9 @@ CANDIDATES: dict[str, dict[str, Callable[[], nn.Module]]] = {
         "Chebyshev, 2-16-1": lambda: cheby(5, 2, 16, 1),
     },
     "MLP": {
+        "tanh, 2-16-16-1": lambda: mlp(2, 16, 16, 1),
         "tanh, 2-32-1": lambda: mlp(2, 32, 1),
         "tanh, 2-64-1": lambda: mlp(2, 64, 1),
-        "tanh, 2-16-16-1": lambda: mlp(2, 16, 16, 1),
         "tanh, 2-32-32-1": lambda: mlp(2, 32, 32, 1),
     },
 }
