@@ -15,10 +15,8 @@ def main() -> Any:
     torch.manual_seed(0)
     x = 2 * torch.rand(1000, 2, dtype=torch.float64) - 1
     y = torch.exp(torch.sin(torch.pi * x[:, :1]) + x[:, 1:] ** 2)
-    # A network this small often starts in a poor basin, so the best of several goes on.
-    starts = [kanops.KAN([2, 1, 1], 3, grid_eps=1, bias=True, dtype=x.dtype) for _ in range(4)]
-    model = min(starts, key=lambda start: min(kanops.fit(start, x, y, steps=3).validation))
-    kanops.fit(model, x, y, steps=8, grids=[8])
+    model = kanops.KAN([2, 1, 1], 3, grid_eps=1, bias=True, dtype=x.dtype)
+    kanops.fit(model, x, y, grids=[8])
     print(*interpret.suggest(model, x, ("layers.0", 0, 0))[:3], sep="\n")
     symbolic = interpret.symbolize(model, x, y, fixed={("layers.0", 0, 0): "sin"})
     found = interpret.formula(symbolic, ["x", "y"], x=x, y=y)

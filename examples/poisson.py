@@ -4,6 +4,7 @@ It prints the time that a KAN and an MLP take to a relative error of 1e-4. With 
 for all four candidates of each, with each optimiser; the first of each is the fastest, or nearly.
 """
 
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -19,6 +20,8 @@ SEEDS = 5  # The median run counts, which is never the first with its imports.
 # Training stops at residuals of this many times the error that is wanted. If the error is not yet
 # reached, it goes on to half of that.
 FIRST_TOLERANCE = 80
+# A round that leaves more than this share of the loss is stuck in a local minimum.
+STUCK = 0.99
 
 
 def mlp(*widths: int) -> nn.Module:
@@ -68,13 +71,14 @@ def residual(model: nn.Module, x: Tensor) -> Tensor:
 def solve(
     make: Callable[[], nn.Module], optimizer: str, goal: float, patience: float, seed: int
 ) -> tuple[float, float]:
-    """Returns the seconds of training, and the relative error on other points than its own."""
+    """Returns the seconds of training, infinite if it is stuck, and the error on unseen points."""
     torch.manual_seed(seed)
     model = make().double()
     line = torch.linspace(-1, 1, 24, dtype=torch.float64)
     points = torch.cartesian_prod(line, line)
     unseen = 2 * torch.rand(2000, 2, dtype=torch.float64) - 1
     tolerance, began = FIRST_TOLERANCE * goal, time.perf_counter()
+    last_loss = math.inf
     while True:
         history = kanops.fit_residuals(
             model, residual, points, optimizer=optimizer, tolerance=tolerance, progress=False
@@ -84,7 +88,10 @@ def solve(
         seconds = time.perf_counter() - began
         if error <= goal or seconds > patience:
             return seconds, error
-        tolerance = min(tolerance, min(history.train) ** 0.5) / 2
+        loss = min(history.train)
+        if loss > STUCK * last_loss:
+            return math.inf, error
+        tolerance, last_loss = min(tolerance, loss**0.5) / 2, loss
 
 
 def main(goal: float = 1e-4, tune: bool = False, patience: float = 10) -> dict[str, float]:
