@@ -253,12 +253,13 @@ class KANClassifier(ClassifierMixin, _Estimator):
         With (rows, targets) labels, each target gets a classifier of its own in `estimators_`.
         """
         for name in ("estimators_", "model_", "history_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if y is not None and np.asarray(y).ndim == 2 and np.asarray(y).shape[1] > 1:
             return self._fit_each(X, np.asarray(y), sample_weight)
         x, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
+        classes, labels = np.unique(y, return_inverse=True)
+        self.classes_: Any = classes
         rows = merge_rows(x, labels[:, None], weights)
         own = rows.y[:, 0].astype(int)
         if self.class_weight == "balanced":
