@@ -14,6 +14,7 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 from kanops.forecast.reading.options import MOST_BYTES, MOST_VALUES, ReadOptions
+from kanops.forecast.reading.refusal import Refusal, Remedy
 from kanops.forecast.reading.sampling import sample_stride
 
 _BYTE_ORDER_MARKS = {
@@ -115,7 +116,10 @@ def sheet_cells(path: Path, data: bytes, options: ReadOptions, notes: list[str])
     filled = [name for name, sheet in sheets.items() if len(sheet) >= _LEAST_SHEET_ROWS]
     name = options.sheet or (filled[0] if len(filled) == 1 else None)
     if name not in sheets:
-        raise ValueError(f"choose a sheet of {path} with --sheet: {', '.join(map(repr, sheets))}")
+        raise Refusal(
+            f"choose one of the sheets of {path}: {', '.join(map(repr, sheets))}",
+            *(Remedy({"sheet": name}) for name in filled),
+        )
     if len(sheets) > 1:
         notes.append(f"read the sheet {name!r}")
     return sheets[name].set_axis(sheets[name].index + 1)
@@ -133,9 +137,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except (UnicodeError, LookupError) as error:
-        raise ValueError(
-            f"cannot read the file as {encoding} text ({error}); pass --encoding"
-        ) from error
+        remedies = [Remedy({"encoding": name}) for name in ("utf-8", _guess_code_page(data))]
+        raise Refusal(f"cannot read the file as {encoding} text ({error})", *remedies) from error
 
 
 def _find_unicode_encoding(data: bytes) -> str | None:
@@ -154,9 +157,9 @@ def _refuse_flawed_utf8(data: bytes, error: UnicodeDecodeError) -> None:
     good_characters = len(re.findall("[^\0-\x7f\ufffd]", text))
     if good_characters > _GOOD_CHARACTERS_PER_BAD * text.count("\ufffd"):
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"line {line} has a byte that is not UTF-8, as the rest of the file is. "
-            "Correct it, or pass --encoding"
+        raise Refusal(
+            f"line {line} has a byte that is not UTF-8, as the rest of the file is. Correct it",
+            Remedy({"encoding": "latin-1"}, "if garbled accents in the names do not matter"),
         ) from error
 
 

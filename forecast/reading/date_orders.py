@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kanops.forecast.reading.months_and_years import MONTHS, from_parts
+from kanops.forecast.reading.refusal import Refusal, Remedy
 
 # For each order, the places of the year, the month and the day.
 _PLACES = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
@@ -71,9 +72,10 @@ def parse_three_parts(text: pd.Series, name: str, order: str | None, notes: list
     is_tied = irregularity.get("dmy") == irregularity.get("mdy") == irregularity[chosen]
     if is_tied and not readings["dmy"].equals(readings["mdy"]):
         example = text[readings["dmy"] != readings["mdy"]].iloc[0]
-        raise ValueError(
-            f"column {name!r}: {example!r} could be day-first or month-first. "
-            "Pass --date-order dmy or --date-order mdy"
+        raise Refusal(
+            f"column {name!r}: {example!r} could be day-first or month-first",
+            Remedy({"date_order": "dmy"}, "if the day comes first"),
+            Remedy({"date_order": "mdy"}, "if the month comes first"),
         )
     note = f"read dates in the order {chosen}"
     if len(irregularity) > 1:

@@ -11,13 +11,16 @@ from kanops.forecast.reading.date_orders import expand_short_years, parse_three_
 from kanops.forecast.reading.months_and_years import MONTH, MONTHS, YEAR
 from kanops.forecast.reading.options import ReadOptions
 
-_PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th)?|{MONTH})"
+# No part of a date has three digits, so 1.135.124 and 935.124,50 are numbers.
+_SHORT_PART = rf"(?:\d\d?(?:st|nd|rd|th)?|{MONTH})"
+_PART = rf"(?:\d{{4}}|{_SHORT_PART})"
+# The A of AEST and the M of MESZ are no part of "a.m.".
 CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?P<half>[ap])?(?:\.?m\.?)?"
+    r"(?:\s*(?P<half>[ap])(?:\.?\s?m\.?)?(?![a-z]))?"
 )
 _DATE = (
-    rf"{_PART}[-/.,\s年]+{_PART}[-/.,\s月]+{_PART}日?"
+    rf"{_PART}[-/.,\s年]+{_SHORT_PART}[-/.,\s月]+{_PART}日?"
     rf"|\d{{4}}(?:[-/ ]?[qmw]|[-/年])\d\d?月?|q\d[-/ ]\d{{4}}|\d\d?[-/]\d{{4}}"
     rf"|{MONTH}[-/,\s]+\d{{2,4}}|\d{{4}}[-/\s]+{MONTH}|\d{{8}}(?=[t\s]+\d\d?:)"
 )
@@ -29,6 +32,8 @@ DATE_LIKE = re.compile(
 _ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
     "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+    "akst": -9, "akdt": -8, "wet": 0, "west": 1, "mez": 1, "mesz": 2,
+    "aest": 10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "nzst": 12, "nzdt": 13,
 }  # fmt: skip
 _ISO_DATE = rf"{YEAR}-\d\d-\d\d([ t]([01]\d|2[0-3]):\d\d(:\d\d)?)?"
 _INTERVAL = re.compile(
@@ -89,8 +94,9 @@ def time_of_day(parts: pd.DataFrame) -> pd.Series:
     """Reads the groups of CLOCK. 24:00 is the next midnight, and an impossible time is NaT."""
     hour, minute = (parts[n].astype(float).fillna(0) for n in ("hour", "minute"))
     second = parts["second"].fillna("0").astype(str).str.replace(",", ".").astype(float)
-    hour = hour.where(parts["half"].isna(), hour % 12 + 12 * (parts["half"] == "p"))
     is_possible = (hour <= 24) & (minute < 60) & (second < 61)
+    is_possible &= ~((parts["half"] == "a") & (hour > 12))
+    hour = hour.where(parts["half"].isna(), hour % 12 + 12 * (parts["half"] == "p"))
     seconds = (3600 * hour + 60 * minute + second).where(is_possible)
     return pd.to_timedelta(seconds, unit="s").dt.round("us")
 

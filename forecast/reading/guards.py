@@ -8,8 +8,9 @@ import pandas as pd
 from kanops.forecast.reading.dates import DATE_LIKE
 from kanops.forecast.reading.months_and_years import YEAR, holds_years, month_numbers
 from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.refusal import Refusal, Remedy
 from kanops.forecast.reading.sampling import SAMPLE_ROWS, mostly
-from kanops.forecast.reading.time_column import as_numbers
+from kanops.forecast.reading.time_column import ROWS_IN_ORDER, as_numbers
 
 _CLOCK = re.compile(
     r"\d\d?:\d\d.*|\d{4} ?(utc|gmt|z)|(h|he|hr|hour)[ _]?\d\d?|\d\d? ?(h|am|pm)", re.IGNORECASE
@@ -43,18 +44,19 @@ def refuse_calendars(table: pd.DataFrame, options: ReadOptions) -> None:
     names = pd.Series(list(map(str, table)))
     is_dated = names.str.fullmatch(f"{YEAR}|{DATE_LIKE.pattern}", case=False)
     is_dated |= month_numbers(names).notna()
-    advice = "Put the times in one column, as 2024-01-31"
+    remedies = [ROWS_IN_ORDER]
     if name := next((n for n in names[:_SEARCHED_COLUMNS] if _is_calendar(table[n])), None):
         culprit = f"column {name!r}"
         if holds_years(table[name]) and table[name].is_unique:
-            advice = f"Pass --time-column {name!r}"
+            remedies.insert(0, Remedy({"time_column": name}, "if it holds the years"))
     elif mostly(is_dated) and is_dated.sum() >= _LEAST_DATED_NAMES:
         culprit = "the header"
     else:
         return
-    raise ValueError(
-        f"{culprit} looks like a calendar, but no time could be read. {advice}, or pass "
-        "--time-column none to use the rows in order"
+    raise Refusal(
+        f"{culprit} looks like a calendar, but no time could be read. Put the times in one "
+        "column, as 2024-01-31",
+        *remedies,
     )
 
 
@@ -63,12 +65,14 @@ def refuse_periods_as_series(names: list[Any], yearly: bool, options: ReadOption
         return
     labels = pd.Series(names, dtype=object).astype(str)
     are_numbered = labels[:12].str.fullmatch(r"(column |m)?\d\d?", case=False).all()
+    remedies = [Remedy({"layout": "plain"}, "to keep them as separate series")]
     if labels.str.fullmatch(_CLOCK).mean() > _LEAST_LABEL_SHARE:
-        advice = "the series' names look like times of day. Join them to the dates in one column"
+        cause = "the series' names look like times of day. Join them to the dates in one column"
     elif yearly and _are_months(labels):
-        advice = "the series' names look like months. Join them to the years in one column"
+        cause = "the series' names look like months. Join them to the years in one column"
     elif yearly and len(labels) in (12, 13) and are_numbered:  # A thirteenth is the year's total.
-        advice = "each year has twelve values. If they are its months, pass --layout months"
+        cause = "each year has twelve values"
+        remedies.insert(0, Remedy({"layout": "months"}, "if they are its months"))
     else:
         return
-    raise ValueError(f"{advice}; or pass --layout plain to keep them as separate series")
+    raise Refusal(cause, *remedies)

@@ -1,6 +1,7 @@
 """Finding the table in a grid of cells: its header, and the rows around it that are not data."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from kanops.forecast.reading.dates import DATE_LIKE, interval_start
 from kanops.forecast.reading.numbers import MISSING, NUMBER_LIKE
 from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.refusal import Refusal, Remedy
 
 # The data start within so many rows. Titles, metadata and footnotes each take up to so many.
 _SEARCHED_ROWS = 200
@@ -44,7 +46,7 @@ def _cell_kind(cell: object) -> str:
     return " " if str(cell).lower() in MISSING else "t"
 
 
-def _pattern(row: np.ndarray) -> str:
+def row_pattern(row: np.ndarray) -> str:
     """Has a letter for each cell: v for a number or date, t for text, and a space for a blank."""
     return "".join(map(_cell_kind, row))
 
@@ -107,6 +109,21 @@ def _header_row(head: np.ndarray, patterns: list[str], first: int) -> int | None
     return max(wordy or full[-1:], key=merit, default=None)
 
 
+def _count_names(row: Sequence[object] | np.ndarray) -> int:
+    """Counts up to the last cell that is filled."""
+    return max((n + 1 for n, name in enumerate(row) if name != ""), default=len(row))
+
+
+def _find_names_above_metadata(
+    head: np.ndarray, patterns: list[str], first: int, short_header: int
+) -> int:
+    """Returns the fullest row of words that names every column of values, if there is one."""
+    valued = [n for n, kind in enumerate(patterns[first]) if kind == "v"]
+    rows = range(max(0, first - MOST_TITLE_ROWS), first)
+    naming = [n for n in rows if all(patterns[n][column] == "t" for column in valued[1:])]
+    return max(naming, key=lambda n: patterns[n].count("t"), default=short_header)
+
+
 def _looks_like_units(row: np.ndarray) -> bool:
     return sum(bool(_UNIT.fullmatch(str(cell))) for cell in row) > len(row) / 2
 
@@ -129,10 +146,12 @@ def name_columns(frame: pd.DataFrame, names: list[object]) -> pd.DataFrame:
 
 def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     head = cells.iloc[:_SEARCHED_ROWS].to_numpy()
-    patterns = [_pattern(row) for row in head]
+    patterns = [row_pattern(row) for row in head]
     if options.header_row is None:
         first = _first_data_row(patterns)
         header = _header_row(head, patterns, first)
+        if header is not None and "v" in patterns[first][_count_names(head[header]) :]:
+            header = _find_names_above_metadata(head, patterns, first, header)
     elif options.header_row == 0:
         first, header = 0, None
     elif options.header_row in cells.index:
@@ -151,6 +170,8 @@ def find_table(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> p
     body = _drop_summaries(cells.iloc[first:], names, notes)
     if body.empty:
         raise ValueError("the file has a header but no rows of data")
+    if _has_unnamed_row_numbers(body, names):
+        names = ["row", *names[:-1]]
     _refuse_overflow(body, names)
     return name_columns(body, names)
 
@@ -167,7 +188,7 @@ def _drop_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -
             summary &= label.map(label[summary].value_counts()).le(_MOST_SUMMARY_ROWS)
         unwanted |= summary
     for line in body.index[::-1][:MOST_TITLE_ROWS]:  # These may be footnotes.
-        if not unwanted[line] and "v" in _pattern(body.loc[line].to_numpy()):
+        if not unwanted[line] and "v" in row_pattern(body.loc[line].to_numpy()):
             break
         unwanted[line] |= any(c.lower() not in MISSING for c in map(str, body.loc[line]))
     if unwanted.any():
@@ -176,13 +197,30 @@ def _drop_summaries(body: pd.DataFrame, names: list[object], notes: list[str]) -
     return body[~unwanted]
 
 
+def _has_unnamed_row_numbers(body: pd.DataFrame, names: list[object]) -> bool:
+    """R numbers the rows, and leaves that column out of the header."""
+    if _count_names(names) != len(names) - 1 or body.iloc[:, -1].eq("").any():
+        return False
+    are_numbered = body.iloc[:, 0].astype(str).tolist() == [str(n + 1) for n in range(len(body))]
+    return are_numbered and any(DATE_LIKE.fullmatch(str(cell)) for cell in body.iloc[0])
+
+
 def _refuse_overflow(body: pd.DataFrame, names: list[object]) -> None:
     """Numbers past the header's last name mean that a cell was split and the rest have moved."""
-    width = max((n + 1 for n, name in enumerate(names) if name != ""), default=len(names))
-    beyond = body.iloc[:, width:]
-    for line, row in beyond[beyond.ne("").any(axis=1)].head(_LABEL_ROWS).iterrows():
-        if "v" in _pattern(row.to_numpy()):
-            raise ValueError(
-                f"line {line} has more numbers than the header has names. If its commas are part "
-                "of numbers, quote them or pass --delimiter; otherwise name every column"
-            )
+    width = _count_names(names)
+    is_longer = body.iloc[:, width:].ne("").any(axis=1)
+    for line, row in body[is_longer].head(_LABEL_ROWS).iterrows():
+        if "v" not in row_pattern(row.to_numpy()[width:]):
+            continue
+        cells = row.tolist()[: _count_names(row.tolist())]
+        cause = (
+            f"line {line} has more numbers than the header has names: {cells} under "
+            f"{names[:width]}. "
+        )
+        if not is_longer.all():
+            raise ValueError(cause + "If a separator is part of a number, put the number in quotes")
+        raise Refusal(
+            cause + "So has every row. Name every column, or put numbers that hold a separator in "
+            "quotes",
+            Remedy({"header_row": 0}, "if each cell is a value of its own, to number the columns"),
+        )

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.options import MOST_STEPS_PER_ROW, ReadOptions
 
 # A table is long if this share of its times repeats. Its ids leave at most this share repeated.
 _LEAST_REPEATED_TIMES = 0.3
 _MOST_REPEATED_ROWS = 0.02
 _LEAST_ROWS_PER_ID = 3
 _MOST_COMBINED_COLUMNS = 6  # Pairs and triples are tried among so many columns.
-_LEAST_FILLED_SHARE = 0.5  # Enough labels tell any transactions apart, but leave each series empty.
+# Enough labels tell any transactions apart, but leave each series nearly empty. Sparser series than
+# this must repeat a time so many times less often than chance would have them.
+_LEAST_FILLED_SHARE = 0.5
+_RARER_THAN_CHANCE = 4
 _MOST_LISTED_IDS = 10
 
 
@@ -56,11 +59,25 @@ def find_id_columns(
 
 
 def _identifies_series(labels: pd.DataFrame, time: pd.Series) -> bool:
+    repeats = int(pd.concat([time, labels], axis=1).duplicated().sum())
+    if repeats >= _MOST_REPEATED_ROWS * len(time):
+        return False
     if labels.shape[1] > 1:
-        possible_rows = len(labels.drop_duplicates()) * time.nunique()
-        if len(labels) < _LEAST_FILLED_SHARE * possible_rows:
-            return False
-    return bool(pd.concat([time, labels], axis=1).duplicated().mean() < _MOST_REPEATED_ROWS)
+        return len(labels) >= _LEAST_FILLED_SHARE * len(labels.drop_duplicates()) * time.nunique()
+    ranks = time.rank(method="dense").groupby(labels.iloc[:, 0].to_numpy())
+    filled_share = len(time) / float((ranks.max() - ranks.min() + 1).sum())
+    if filled_share >= _LEAST_FILLED_SHARE:
+        return True
+    # A series' first and last rows set its span, so only the others could fall anywhere in it.
+    repeats_by_chance = (len(time) - 2 * ranks.ngroups) * filled_share / 2
+    is_beyond_chance = repeats_by_chance > _RARER_THAN_CHANCE * (repeats + 1)
+    return is_beyond_chance and filled_share * MOST_STEPS_PER_ROW >= 1
+
+
+def list_possible_ids(rest: pd.DataFrame, time: pd.Series) -> list[str]:
+    """Returns the columns, of any kind, whose values would tell the rows of one time apart."""
+    few_valued = [n for n in map(str, rest) if rest[n].nunique() <= len(rest) / _LEAST_ROWS_PER_ID]
+    return [name for name in few_valued if _identifies_series(rest[[name]], time)]
 
 
 def number_series(labels: pd.DataFrame, notes: list[str]) -> tuple[np.ndarray, list[Any]]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from kanops.forecast.reading.missing_codes import mask_missing_codes
 from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.refusal import Refusal, Remedy
 
 MISSING = frozenset([
     "", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", *("*" * n for n in range(2, 8)),
@@ -19,6 +20,7 @@ NUMBER_LIKE = re.compile(
     rf"['=]?\"?(?P<open>\()?\s*(?P<sign>[-+−–])?\s*{_CURRENCY}?\s*(?P<late_sign>[-+−])?(?P<digits>{_DIGITS})\s*"
     rf"(?P<suffix>[%kKMB]|bn)?\s*{_CURRENCY}?(?P<trailing>-)?(?(open)\))\"?"
 )
+_MOST_OFFERED_CODES = 3  # More kinds of unreadable cell are no way of marking a missing value.
 _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9}
 _SPELLINGS = {
     ".": r"(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:[eE][-+]?\d+)?",
@@ -57,7 +59,7 @@ class NumberText:
         """Returns the decimal marks for which some cell makes no sense with the other."""
         return {a for a, b in (".,", ",.") if (self.fits[a] & ~self.fits[b]).any()}
 
-    def values(self, mark: str, notes: list[str]) -> np.ndarray:
+    def values(self, mark: str, options: ReadOptions, notes: list[str]) -> np.ndarray:
         separator = "," if mark == "." else "."
         digits = self.digits[self.fits[mark]].str.replace(separator, "", regex=False)
         numbers = digits.str.replace(",", ".", regex=False).astype(float).reindex(self.text.index)
@@ -67,11 +69,15 @@ class NumberText:
         unread = (numbers.isna() & ~self.blank).to_numpy()[self.codes]
         name = self.column.name
         if unread.any():
-            cell = self.column.iloc[unread.argmax()]
-            raise ValueError(
-                f"line {self.column.index[unread.argmax()]}: {cell!r} in column {name!r} is not a "
-                f"number with the decimal mark {mark!r}. If it marks a missing value, pass "
-                f"--missing {cell!r}"
+            cells = self.column[unread]
+            codes = (*(options.missing or ()), *map(str, cells.unique()[:_MOST_OFFERED_CODES]))
+            remedies = [Remedy({"missing": codes}, "if that marks a missing value")]
+            if self.fits[separator].all() and not self.fits[mark].all():
+                remedies = [Remedy({"decimal": separator}, "if that is the decimal mark")]
+            raise Refusal(
+                f"line {cells.index[0]}: {cells.iloc[0]!r} in column {name!r} is not a number with "
+                f"the decimal mark {mark!r}",
+                *remedies,
             )
         if suffixes := sorted(self.parts["suffix"].dropna().unique()):
             done = [
@@ -92,9 +98,11 @@ def _decimal_mark(column: NumberText, in_file: set[str], semicolons: bool) -> st
     # 1.234 in a file of commas is a decimal; 1,234 could be either anywhere.
     if marked.empty or not (in_file or semicolons or marked.str.contains(",").any()):
         return "."
-    raise ValueError(
+    raise Refusal(
         f"column {column.column.name!r}: {marked.iloc[0]!r} could have a decimal mark or a "
-        "thousands separator. Name the decimal mark with --decimal . or --decimal ,"
+        "thousands separator",
+        Remedy({"decimal": "."}, "if the decimal mark is a point"),
+        Remedy({"decimal": ","}, "if it is a comma"),
     )
 
 
@@ -126,7 +134,7 @@ def _parse_text_columns(
         notes.append("the decimal mark is a comma")
     for name, column in texts.items():
         mark = options.decimal or _decimal_mark(column, in_file, semicolons)
-        plain[name] = column.values(mark, notes)
+        plain[name] = column.values(mark, options, notes)
     return plain
 
 

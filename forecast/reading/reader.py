@@ -1,7 +1,7 @@
 """`read_series`: from a file, a frame or an array to series on a regular grid."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ from kanops.forecast.reading import cells, guards, header, ids, layouts
 from kanops.forecast.reading.dates import localize
 from kanops.forecast.reading.months_and_years import SUPPORTED_YEARS
 from kanops.forecast.reading.numbers import MISSING, numeric_columns
-from kanops.forecast.reading.options import ReadOptions
-from kanops.forecast.reading.resampling import place_on_grid
+from kanops.forecast.reading.options import CHOICES, ReadOptions
+from kanops.forecast.reading.refusal import Refusal, Remedy, explain
+from kanops.forecast.reading.resampling import RepeatedTimes, place_on_grid
 from kanops.forecast.reading.series import Series
-from kanops.forecast.reading.time_column import find_time
+from kanops.forecast.reading.time_column import ROWS_IN_ORDER, find_time, holds_dates
 from kanops.forecast.reading.timeline import Timeline
 
 _COUNTER_NAMES = {
@@ -25,6 +26,7 @@ _COUNTER_NAMES = {
 # So many rows, or this share of them, may have no time at all.
 _MOST_UNDATED_ROWS = 3
 _MOST_UNDATED_SHARE = 0.1
+_MOST_LISTED_COLUMNS = 12
 
 
 def read_series(source: Any, **options: Any) -> Series:
@@ -51,14 +53,63 @@ def read_series(source: Any, **options: Any) -> Series:
 
 def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) -> Series:
     """`timeline` is that of earlier data, if this is newer history of the same series."""
-    notes: list[str] = []
-    original = _load_table(source, options, notes)
-    table = layouts.reshape(original, options, notes)
-    id_columns = set(options.id_columns())
-    if id_columns <= set(original) and not id_columns <= set(table):  # The layout has used them.
-        series = _to_series(table, replace(options, id_column=None), timeline, notes)
-        return replace(series, options=options)
-    return _to_series(table, options, timeline, notes)
+    reading = _choose_reading(source, options, timeline)
+    if reading.error is None:
+        return reading.result()
+
+    def read_with(other: ReadOptions) -> Series:
+        return _choose_reading(source, other, timeline).result()
+
+    understood = reading.columns + reading.notes
+    raise ValueError(explain(reading.error, understood, read_with, options)) from reading.error
+
+
+@dataclass
+class _Reading:
+    """One way of reading a source, and how far it got."""
+
+    may_reshape: bool
+    notes: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # their roles, which only a refusal tells
+    is_reshaped: bool = False
+    date_count: int = 0  # of different dates in the table
+    series: Series | None = None
+    error: ValueError | None = None
+
+    def result(self) -> Series:
+        if self.series is None:
+            assert self.error is not None
+            raise self.error
+        return self.series
+
+
+def _choose_reading(source: Any, options: ReadOptions, timeline: Timeline | None) -> _Reading:
+    """A publisher's layout stands only if the plain reading fails, or finds fewer dates."""
+    special = _try_reading(source, options, timeline, may_reshape=True)
+    if not special.is_reshaped or options.layout:
+        return special
+    plain = _try_reading(source, options, timeline, may_reshape=False)
+    if plain.error is None and plain.date_count >= max(1, special.date_count):
+        return plain
+    return special
+
+
+def _try_reading(
+    source: Any, options: ReadOptions, timeline: Timeline | None, may_reshape: bool
+) -> _Reading:
+    reading = _Reading(may_reshape)
+    try:
+        original = _load_table(source, options, reading)
+        table = layouts.reshape(original, options, reading.notes) if may_reshape else original
+        reading.is_reshaped |= table is not original
+        remaining = options
+        id_columns = set(options.id_columns())
+        if id_columns <= set(original) and not id_columns <= set(table):
+            remaining = replace(options, id_column=None)  # The layout has used them.
+        reading.series = replace(_to_series(table, remaining, timeline, reading), options=options)
+    except ValueError as error:
+        reading.error = error
+    return reading
 
 
 def _has_semicolons(notes: list[str]) -> bool:
@@ -66,11 +117,18 @@ def _has_semicolons(notes: list[str]) -> bool:
 
 
 def _to_series(
-    table: pd.DataFrame, options: ReadOptions, timeline: Timeline | None, notes: list[str]
+    table: pd.DataFrame, options: ReadOptions, timeline: Timeline | None, reading: _Reading
 ) -> Series:
+    notes = reading.notes
+    reading.columns.append(
+        f"{len(table)} rows from line {table.index[0]}, with the columns "
+        f"{list(table)[:_MOST_LISTED_COLUMNS]}"
+    )
     time, used = find_time(table, options, notes)
     if time is not None:
+        reading.columns.append(f"the time is in {used[0]!r}")
         table, time = _drop_undated_rows(table, time, used, notes)
+        reading.date_count = time.nunique() if time.dtype.kind == "M" else 0
     rest = table.drop(columns=used)
     id_columns = ids.given_id_columns(rest, options)
     numbers = numeric_columns(rest.drop(columns=id_columns), options, notes, _has_semicolons(notes))
@@ -88,7 +146,14 @@ def _to_series(
         if time.isna().any():
             line = time.isna().idxmax()
             raise ValueError(f"line {line}: {local[line]} does not exist in {options.timezone}")
-    series = place_on_grid(numbers, time, codes, labels, timeline, options, notes)
+    try:
+        series = place_on_grid(numbers, time, codes, labels, timeline, options, notes)
+    except RepeatedTimes as error:
+        by_id = [
+            Remedy({"id_column": name}, "if that column names each row's series")
+            for name in ids.list_possible_ids(rest, time)
+        ]
+        raise Refusal(str(error), *by_id, *error.remedies) from error
     yearly = (series.timeline.unit, series.timeline.size) == ("month", 12)
     guards.refuse_periods_as_series(labels if id_columns else list(numbers), yearly, options)
     return series
@@ -96,13 +161,21 @@ def _to_series(
 
 def read_numbers(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Returns the columns of numbers of a table whose rows need no time or order."""
-    table = _load_table(source, replace(options, layout="plain"), notes)
-    return _drop_non_series(
-        table, numeric_columns(table, options, notes, _has_semicolons(notes)), notes
-    )
+
+    def read_with(other: ReadOptions, notes: list[str]) -> pd.DataFrame:
+        table = _load_table(source, replace(other, layout="plain"), _Reading(False, notes))
+        numbers = numeric_columns(table, other, notes, _has_semicolons(notes))
+        return _drop_non_series(table, numbers, notes)
+
+    try:
+        return read_with(options, notes)
+    except ValueError as error:
+        message = explain(error, notes, lambda other: read_with(other, []), options)
+        raise ValueError(message) from error
 
 
-def _parse_file(path: Path, data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _parse_file(path: Path, data: bytes, options: ReadOptions, reading: _Reading) -> pd.DataFrame:
+    notes = reading.notes
     if data[:4] in (cells.ZIP, cells.OLD_EXCEL):
         grid = cells.sheet_cells(path, data, options, notes)
     else:
@@ -111,16 +184,20 @@ def _parse_file(path: Path, data: bytes, options: ReadOptions, notes: list[str])
             body = laid_out.iloc[1:]
             return header.name_columns(body, list(laid_out.iloc[0]))
         grid = cells.text_cells(text, options, notes)
-    grid, options = layouts.select(header.trim(grid), options, notes)
+    grid, options = layouts.select(header.trim(grid), options, notes, special=False)
+    if reading.may_reshape:
+        plain_header = options.header_row
+        grid, options = layouts.select(grid, options, notes, special=True)
+        reading.is_reshaped = options.header_row != plain_header
     return header.find_table(grid, options, notes)
 
 
-def _load_table(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _load_table(source: Any, options: ReadOptions, reading: _Reading) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         data = cells.read_bytes(path)
         if data[:4] != cells.PARQUET:
-            return _parse_file(path, data, options, notes)
+            return _parse_file(path, data, options, reading)
         source = cells.parquet_frame(data)
     return _from_frame(source)
 
@@ -163,10 +240,15 @@ def _drop_undated_rows(
     most_undated = max(_MOST_UNDATED_ROWS, _MOST_UNDATED_SHARE * len(table))
     if wrong.any() or len(unread) > most_undated or len(unread) == len(table):
         line = wrong.idxmax()
-        raise ValueError(
+        others = [name for name in map(str, table) if name not in used and holds_dates(table[name])]
+        remedies = [Remedy({"time_column": name}, "if that is the time") for name in others]
+        remedies += [Remedy({"date_order": order}) for order in CHOICES["date_order"]]
+        if len(unread) == len(table):
+            remedies.append(ROWS_IN_ORDER)
+        raise Refusal(
             f"line {line}: {' '.join(unread.loc[line])!r} in column {used[0]!r} is not a valid "
-            f"time between the years {SUPPORTED_YEARS[0]} and {SUPPORTED_YEARS[1]}. Correct it, or "
-            "pass --time-column or --date-order"
+            f"time between the years {SUPPORTED_YEARS[0]} and {SUPPORTED_YEARS[1]}. Correct it",
+            *remedies,
         )
     if len(unread):
         notes.append(

@@ -7,8 +7,10 @@ import pandas as pd
 
 from kanops.forecast.reading.frequency import find_timeline
 from kanops.forecast.reading.options import MOST_STEPS_PER_ROW, MOST_VALUES, ReadOptions
+from kanops.forecast.reading.partial_periods import count_short_sums, find_partial_cells
+from kanops.forecast.reading.refusal import Refusal, Remedy
 from kanops.forecast.reading.series import Series
-from kanops.forecast.reading.timeline import Timeline
+from kanops.forecast.reading.timeline import DAY, Timeline
 
 # A time further than this share of a step from the grid is off it, and only so many may be.
 _OFF_GRID = 0.25
@@ -22,6 +24,33 @@ _HARMLESS_CONFLICT_SHARE = 0.05
 _REGULAR_SHARE = 0.7  # Readings are regular if this share has the usual gap and the usual repeats.
 _SPARE_STEPS = 100  # Even a tiny table may span so many.
 
+# Irregular rows may be grouped into these periods, which are about so many days long.
+_DAYS_IN_PERIOD = {
+    "s": 1 / 86_400,
+    "min": 1 / 1440,
+    "h": 1 / 24,
+    "D": 1,
+    "W": 7,
+    "MS": 30,
+    "YS": 365,
+}
+
+
+class RepeatedTimes(Refusal):
+    """The reader knows the columns, and may add those that could name the series."""
+
+
+def _suggest_grouping(time: pd.Series) -> list[Remedy]:
+    """Offers the shortest period that the usual gap between rows fits into."""
+    if time.dtype.kind != "M":
+        return []
+    gap = time.drop_duplicates().sort_values().diff().median() / pd.Timedelta(DAY)
+    alias = next((alias for alias, days in _DAYS_IN_PERIOD.items() if days >= gap), "YS")
+    return [
+        Remedy({"frequency": alias, "duplicates": "mean"}, "for the mean of each period's rows"),
+        Remedy({"frequency": alias, "duplicates": "sum"}, "for their sum"),
+    ]
+
 
 def _assign_steps(
     time: pd.Series, grid: Timeline, options: ReadOptions, notes: list[str]
@@ -32,10 +61,10 @@ def _assign_steps(
     is_off = distance > _OFF_GRID
     if is_off.mean() > _MOST_OFF_GRID_SHARE:
         line = time.index[is_off.argmax()]
-        raise ValueError(
+        raise Refusal(
             f"line {line}: {time[line]} is off the grid of {grid.frequency or grid.size} that the "
-            "other times suggest. Pass --frequency with --duplicates mean (or sum) to group the "
-            "rows"
+            "other times suggest",
+            *_suggest_grouping(time),
         )
     if moved := int((distance > _ON_GRID).sum()):
         notes.append(f"moved {moved} times to the nearest step of {grid.frequency or grid.size}")
@@ -57,10 +86,12 @@ def _merge_duplicates(
         many = conflicts > min(harmless, groups.ngroups / 2)
         if many and not options.duplicates:
             line = groups.cumcount().gt(0).idxmax()
-            raise ValueError(
+            raise RepeatedTimes(
                 f"{conflicts} times occur more than once with different values, such as "
-                f"{time[line]} on line {line}. If the rows are several series pass --id-column; "
-                "otherwise pass --duplicates mean, sum, first or last"
+                f"{time[line]} on line {line}",
+                Remedy({"duplicates": "sum"}, "to add up the rows of one time"),
+                Remedy({"duplicates": "mean"}, "to average them"),
+                Remedy({"duplicates": "last"}, "to take the latest"),
             )
         rule = options.duplicates or "mean"
         notes.append(
@@ -69,7 +100,33 @@ def _merge_duplicates(
         )
     if options.duplicates == "sum":
         return groups.sum(min_count=1)
-    return groups.agg(options.duplicates or "mean")
+    if options.duplicates in ("first", "last"):
+        order = _chronological_order(time, keys[0])
+        return numbers.iloc[order].groupby([key[order] for key in keys]).agg(options.duplicates)
+    return groups.mean()
+
+
+def _chronological_order(time: pd.Series, codes: np.ndarray) -> np.ndarray:
+    """Of two rows with one time, the upper is the later if the file runs from new to old."""
+    ranks = time.rank(method="dense")
+    changes = ranks.groupby(codes).diff()
+    rows = np.arange(len(time))
+    if (changes < 0).sum() > (changes > 0).sum():
+        rows = -rows
+    return np.lexsort((rows, ranks))
+
+
+def _without_partial_periods(
+    merged: pd.DataFrame, is_partial: pd.DataFrame, grid: Timeline, notes: list[str]
+) -> pd.DataFrame:
+    touched = is_partial.any(axis=1)
+    if not touched.any():
+        return merged
+    steps = np.unique(is_partial.index[touched].get_level_values(1))
+    listed = ", ".join(map(str, grid.stamps(np.unique(steps[[0, -1]])).astype(str)))
+    notes.append(f"left out the sums of periods that the rows cover only in part ({listed})")
+    merged = merged.mask(is_partial)
+    return merged[~touched | merged.notna().any(axis=1)]
 
 
 def _are_events(time: pd.Series, codes: np.ndarray) -> bool:
@@ -107,6 +164,15 @@ def place_on_grid(
     if (pd.Series(steps).groupby(codes).diff() < 0).any():
         notes.append("sorted the rows by time")
     merged = _merge_duplicates(numbers, time, [codes, steps], options, notes)
+    sums_events = options.duplicates == "sum" and _are_events(time, codes)
+    if options.duplicates == "sum" and options.frequency and grid.unit != "number":
+        # An item's sales may stop at any time. Only the end of the whole table cuts a period short.
+        owners = np.zeros_like(codes) if sums_events else codes
+        cells = find_partial_cells(numbers, time, owners, steps, grid)
+        is_partial = pd.DataFrame(cells, columns=numbers.columns).groupby([codes, steps]).any()
+        merged = _without_partial_periods(merged, is_partial, grid, notes)
+        if not sums_events and (short := count_short_sums(numbers.mask(cells), codes, steps)):
+            notes.append(f"{short} sums lack over a quarter of their readings, and may be too low")
     # The forecast starts after the last row with a value, not after blank rows to come.
     dated = merged.notna().any(axis=1)[::-1].groupby(level=0).cummax()[::-1]
     if not dated.all():
@@ -114,7 +180,6 @@ def place_on_grid(
         merged = merged[dated]
 
     absent = _count_steps(merged, time, grid, options) - len(merged)
-    sums_events = options.duplicates == "sum" and _are_events(time, codes)
     if absent and sums_events:
         notes.append(
             f"{absent} steps have no row; the rows are irregular events, so their sum is 0"
@@ -144,14 +209,15 @@ def _count_steps(
     most_steps = MOST_STEPS_PER_ROW * len(merged) + _SPARE_STEPS
     if size > most_steps or size * merged.shape[1] > MOST_VALUES:
         stray = (time - time.median()).abs().idxmax()
-        raise ValueError(
+        raise Refusal(
             f"{len(merged):,} rows would span {size:,.0f} steps of {grid.frequency or grid.size}; "
             f"the limits are {MOST_STEPS_PER_ROW} steps a row and {MOST_VALUES:,} values. Check "
-            f"{time[stray]} on line {stray}, or pass --frequency"
+            f"{time[stray]} on line {stray}",
+            *_suggest_grouping(time),
         )
     if size == len(spans) and options.frequency:
-        raise ValueError(
-            f"all the rows fall in one step of {grid.frequency}; pass a finer --frequency"
+        raise Refusal(
+            f"all the rows fall in one step of {grid.frequency}", *_suggest_grouping(time)
         )
     return int(size)
 

@@ -7,9 +7,12 @@ import pandas as pd
 from kanops.forecast.reading.dates import CLOCK, DATE_LIKE, parse_dates, time_of_day
 from kanops.forecast.reading.months_and_years import PLAUSIBLE_YEARS, from_parts, month_numbers
 from kanops.forecast.reading.numbers import MISSING
-from kanops.forecast.reading.numeric_dates import parse_numeric_dates
+from kanops.forecast.reading.numeric_dates import holds_packed_dates, parse_numeric_dates
 from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.refusal import Refusal, Remedy
 from kanops.forecast.reading.sampling import mostly, spread_sample
+
+ROWS_IN_ORDER = Remedy({"time_column": "none"}, "to take the rows as consecutive steps")
 
 _TIME_NAME = re.compile(
     r"ds|t|dt|(.*[_ ])?(date|datum|fecha|time|timestamp|datetime"
@@ -43,13 +46,13 @@ def find_time(
             return None, []
         raise ValueError(f"there is no time column {name!r}; the columns are {list(table)}")
     name = name or _find_date_column(table, notes)
-    found = None if name else _from_unit_columns(table)
-    if found is None:
-        name = name or _find_numeric_time_column(table)
-        if name is None:
-            _refuse_unread_dates(table)
-            return None, []
+    if name is not None:
         found = _parse_column(table[name], options, notes), [name]
+    elif (in_numbers := _find_time_in_numbers(table, options, notes)) is not None:
+        found = in_numbers
+    else:
+        _refuse_unread_dates(table)
+        return None, []
     time, used = found
     if time.dtype.kind == "M":
         time = _add_time_of_day(table, time, used, notes)
@@ -57,6 +60,29 @@ def find_time(
             notes.append(f"joined the columns {', '.join(used)} into one time")
         used += _find_calendar_copies(table, time, used, notes)
     return time, used
+
+
+def _find_time_in_numbers(
+    table: pd.DataFrame, options: ReadOptions, notes: list[str]
+) -> tuple[pd.Series, list[str]] | None:
+    """Goes by the columns' names, unless a column of packed dates tells more."""
+    found = _from_unit_columns(table)
+    if found is None and (name := _find_numeric_time_column(table)):
+        found = _parse_column(table[name], options, notes), [name]
+    packed = max(_find_packed_date_columns(table), key=lambda n: table[n].nunique(), default=None)
+    if packed is None or table.shape[1] < 2:
+        return found
+    if found and found[0].dtype.kind == "M" and found[0].nunique() >= table[packed].nunique():
+        return found
+    return _parse_column(table[packed], options, notes), [packed]
+
+
+def _find_packed_date_columns(table: pd.DataFrame) -> list[str]:
+    # The first rows rule out most columns quickly.
+    firsts = [
+        n for n in map(str, table) if (as_numbers(table[n].head()) > PLAUSIBLE_YEARS[0]).any()
+    ]
+    return [name for name in firsts if holds_packed_dates(as_numbers(table[name]))]
 
 
 def _sample_text(column: pd.Series) -> pd.Series:
@@ -67,11 +93,10 @@ def _sample_text(column: pd.Series) -> pd.Series:
 def holds_dates(column: pd.Series) -> bool:
     text = _sample_text(column)
     is_date = text.str.extract(f"^{DATE_LIKE.pattern}$")["date"].notna()
-    is_grouped_number = text.str.fullmatch(r"\d{1,3}([ .,]\d{3})+([.,]\d+)?")
-    # An invoice number such as 429-65-5107 has the shape of a date, and no day or month.
+    # An invoice number such as 42-65-5107 has the shape of a date, and no day or month.
     parts = text.str.extract(r"^(\d+)\D(\d+)\D(\d+)").astype(float)
     is_impossible = (parts > 31).sum(axis=1) > 1
-    return column.dtype.kind == "M" or mostly(is_date & ~is_grouped_number & ~is_impossible)
+    return column.dtype.kind == "M" or mostly(is_date & ~is_impossible)
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
@@ -200,11 +225,13 @@ def _find_calendar_copies(
     table: pd.DataFrame, time: pd.Series, used: list[str], notes: list[str]
 ) -> list[str]:
     """Returns the columns that only repeat a part of the time, and so are no targets."""
-    copies = []
-    for unit, name in unit_columns(table).items():
-        if name not in used and mostly(as_numbers(table[name]) == getattr(time.dt, unit)):
-            copies.append(name)
-            notes.append(f"left out {name!r}, which repeats the time column")
+    copies = [
+        name
+        for unit, name in unit_columns(table).items()
+        if name not in used and mostly(as_numbers(table[name]) == getattr(time.dt, unit))
+    ]
+    copies += _find_packed_date_columns(table.drop(columns=[*used, *copies]))
+    notes += [f"left out {name!r}, which only tells the time" for name in copies]
     return copies
 
 
@@ -212,8 +239,8 @@ def _refuse_unread_dates(table: pd.DataFrame) -> None:
     for name in map(str, table):
         text = _sample_text(table[name])
         if _TIME_NAME.fullmatch(name.lower()) and mostly(as_numbers(text).isna()):
-            raise ValueError(
+            raise Refusal(
                 f"column {name!r} looks like the time column, but {text.iloc[0]!r} is not a date "
-                "that can be read. Write dates as 2024-01-31, or pass --time-column none to use "
-                "the rows in order"
+                "that can be read. Write dates as 2024-01-31",
+                ROWS_IN_ORDER,
             )

@@ -6,6 +6,9 @@ what is not theirs. Each takes the options and the list of notes too.
     split(text) -> cells                    in place of the CSV parser; the first row has the names
     select(cells) -> (cells, header's line) before the header is looked for; the line may be None
     reshape(table) -> table                 once the columns have names
+
+A module with a `reshape` is special: it gives a table another meaning. The reader takes that only
+if the plain reading fails or is clearly worse.
 """
 
 import pkgutil
@@ -19,22 +22,24 @@ import pandas as pd
 from kanops.forecast.reading.options import ReadOptions
 
 
-def _find_steps(name: str, options: ReadOptions) -> Iterator[Any]:
+def _find_steps(name: str, special: bool) -> Iterator[Any]:
     for found in pkgutil.iter_modules(__path__):
-        step = getattr(import_module(f"{__name__}.{found.name}"), name, None)
-        if step and (options.layout != "plain" or name == "split"):
-            yield step
+        module = import_module(f"{__name__}.{found.name}")
+        if hasattr(module, name) and hasattr(module, "reshape") == special:
+            yield getattr(module, name)
 
 
 def split(text: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame | None:
-    tried = (step(text, options, notes) for step in _find_steps("split", options))
+    tried = (step(text, options, notes) for step in _find_steps("split", special=False))
     return next((cells for cells in tried if cells is not None), None)
 
 
 def select(
-    cells: pd.DataFrame, options: ReadOptions, notes: list[str]
+    cells: pd.DataFrame, options: ReadOptions, notes: list[str], special: bool
 ) -> tuple[pd.DataFrame, ReadOptions]:
-    for step in _find_steps("select", options):
+    if options.layout == "plain":
+        return cells, options
+    for step in _find_steps("select", special):
         if found := step(cells, options, notes):
             cells, header = found
             if options.header_row is None:
@@ -43,7 +48,10 @@ def select(
 
 
 def reshape(table: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    for step in _find_steps("reshape", options):
+    """Returns the same object if no recogniser knows it."""
+    if options.layout == "plain":
+        return table
+    for step in _find_steps("reshape", special=True):
         if (found := step(table, options, notes)) is not None:
             table = found
     return table

@@ -1,13 +1,16 @@
-"""Several tables or frequencies, one under another (ONS, Fama-French)."""
+"""Several tables or frequencies, one under another (ONS, Fama-French, Google Analytics)."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kanops.forecast.reading.dates import DATE_LIKE
+from kanops.forecast.reading.header import row_pattern
 from kanops.forecast.reading.months_and_years import MONTH, YEAR
 from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.time_column import holds_dates
 
 _FREQUENCIES = {
     "yearly": YEAR,
@@ -26,7 +29,7 @@ _LEAST_METADATA_ROWS = 4  # The ONS puts at least so many rows above the data, f
 
 
 class _Block(NamedTuple):
-    frequency: str
+    kind: str  # its frequency, or the name of its first series
     start: int
     stop: int
 
@@ -49,7 +52,7 @@ def _find_runs(cells: pd.DataFrame, labels: pd.Series) -> list[_Block]:
 
 def _continues(cells: pd.DataFrame, labels: pd.Series, last: _Block, run: _Block) -> bool:
     """Under a title of their own, the same times are another table. Otherwise they go on."""
-    if last.frequency != run.frequency:
+    if last.kind != run.kind:
         return False
     earlier = labels.iloc[last.start : last.stop]
     has_title = (cells.iloc[last.stop : run.start].ne("").sum(axis=1) == 1).any()
@@ -59,6 +62,8 @@ def _continues(cells: pd.DataFrame, labels: pd.Series, last: _Block, run: _Block
 def _find_tables(cells: pd.DataFrame, labels: pd.Series) -> list[_Block]:
     if cells.shape[1] < 2:
         return []
+    if not holds_dates(labels) and any(holds_dates(cells[name]) for name in cells):
+        return []  # The first column holds measurements, which may happen to look like years.
     if len(labels) > _LONG_FILE_ROWS:
         lengths = labels.iloc[_TITLE_ROWS:-_FOOTNOTE_ROWS].str.len()
         if lengths.nunique() == 1:
@@ -75,6 +80,26 @@ def _find_tables(cells: pd.DataFrame, labels: pd.Series) -> list[_Block]:
     return [block for block in blocks if block.size() > 1]
 
 
+def _find_headed_tables(cells: pd.DataFrame) -> list[_Block]:
+    """Returns the tables of a report, in which each has its own names after a gap or a title."""
+    is_wide = cells.ne("").sum(axis=1).to_numpy() > 1
+    follows_blank = np.diff(cells.index, prepend=-1) > 1
+    follows_title = np.append(True, ~is_wide[:-1])
+    openings = np.flatnonzero(is_wide & (follows_blank | follows_title))
+    if not 1 < len(openings) <= _MOST_TABLES:
+        return []
+    headers = [n for n in openings.tolist() if "v" not in row_pattern(cells.iloc[n].to_numpy())]
+    blocks = []
+    for header, following in pairwise([*headers, len(cells)]):
+        rows = header + 1 + np.flatnonzero(is_wide[header + 1 : following])
+        # A list of metadata has one value in each row, and a series has a time too.
+        if len(rows) > 1 and row_pattern(cells.iloc[rows[-1]].to_numpy()).count("v") > 1:
+            blocks.append(_Block(repr(cells.iloc[header, 1]), header + 1, int(rows[-1]) + 1))
+    has_other_names = len({tuple(cells.iloc[n]) for n in headers}) > 1
+    is_followed = bool(blocks) and blocks[0].stop <= headers[-1]
+    return blocks if has_other_names and is_followed else []
+
+
 def _header_rows(cells: pd.DataFrame, tables: list[_Block], index: int) -> np.ndarray:
     """Returns the rows just above a table if they name columns, and else those above the first."""
     if index > 0:
@@ -84,31 +109,49 @@ def _header_rows(cells: pd.DataFrame, tables: list[_Block], index: int) -> np.nd
     return np.arange(tables[0].start)
 
 
+def _choose_table(
+    cells: pd.DataFrame, tables: list[_Block], options: ReadOptions, notes: list[str]
+) -> int:
+    """Returns its place in the list. The longest is the default."""
+    number = options.table or 1 + int(np.argmax([table.size() for table in tables]))
+    if len(tables) > 1:
+        listed = ", ".join(
+            f"{n} ({table.kind}, line {cells.index[table.start]})"
+            for n, table in enumerate(tables, start=1)
+        )
+        notes.append(f"the tables are {listed}; read number {number} (--table chooses another)")
+    return number - 1
+
+
 def select(
     cells: pd.DataFrame, options: ReadOptions, notes: list[str]
 ) -> tuple[pd.DataFrame, int | None] | None:
     labels = cells.iloc[:, 0].astype(str).str.lower()
     tables = _find_tables(cells, labels)
+    headed = _find_headed_tables(cells)
+    is_report = bool(headed) and (len(tables) < 2 or len(headed) > len(tables))
+    if is_report:
+        tables = headed
     count = max(1, len(tables))
     if (options.table or 1) > count:
         raise ValueError(f"there is no table {options.table}; the file has {count}")
     if not tables:
         return None
+    if is_report:
+        table = tables[_choose_table(cells, tables, options, notes)]
+        if len(tables) == 1:
+            notes.append(f"left out the lists after line {cells.index[table.stop - 1]}")
+        chosen = cells.iloc[table.start - 1 : table.stop]
+        return chosen.loc[:, chosen.ne("").any()], chosen.index[0]
     has_metadata = tables[0].start >= _LEAST_METADATA_ROWS and labels.iloc[0] in ("title", "name")
     if len(tables) == 1 and not has_metadata:
         return None
 
-    number = options.table or 1 + int(np.argmax([table.size() for table in tables]))
-    if len(tables) > 1:
-        listed = ", ".join(
-            f"{n} ({table.frequency}, line {cells.index[table.start]})"
-            for n, table in enumerate(tables, start=1)
-        )
-        notes.append(f"the tables are {listed}; read number {number} (--table chooses another)")
-    table = tables[number - 1]
+    index = _choose_table(cells, tables, options, notes)
+    table = tables[index]
     body = np.arange(table.start, table.stop)
     if not has_metadata:
-        return cells.iloc[np.append(_header_rows(cells, tables, number - 1), body)].copy(), None
+        return cells.iloc[np.append(_header_rows(cells, tables, index), body)].copy(), None
     chosen = cells.iloc[np.append(0, body)].copy()
-    chosen.iloc[0, 0] = "year" if table.frequency == "yearly" else "period"
+    chosen.iloc[0, 0] = "year" if table.kind == "yearly" else "period"
     return chosen, cells.index[0]

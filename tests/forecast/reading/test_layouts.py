@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import zipfile
 
 import numpy as np
@@ -99,6 +100,21 @@ LAYOUTS = {
         + lines("{t:%Y %b},{y}"),
         "y",
     ),
+    "metadata under the names": (
+        "Label;y;Codes\nid;0001;\nUpdated;03/02/2020 08:45;\nPeriod;;\n" + lines("{t:%Y-%m};{y};A"),
+        "y",
+    ),
+    "numbered rows of R": (
+        "date,y\n" + "".join(f"{n + 1},{r['date']},{r['y']}\n" for n, r in enumerate(RECORDS)),
+        "y",
+    ),
+    "a report of several tables": (
+        "# Snapshot\nNth day,users\n0000,4\n0001,5\n0002,3\n\n# Sales\ndate,y\n"
+        + lines("{t:%Y%m%d},{y}")
+        + "\nDate,Week 0,Week 1\n20240303-20240309,500,4\n20240310-20240316,600,5\n"
+        + "\nCountry,users\nPeru,300\nChad,200\n",
+        "y",
+    ),
     "two ids": (
         "date,shop,item,units\n"
         + "".join(lines(f"{{t:%Y-%m-%d}},{s},{i},{{y}}") for s in "NS" for i in ("tea", "rice")),
@@ -173,6 +189,7 @@ def test_a_flag_chooses_the_table(read):
     text = LAYOUTS["stacked frequencies"][0]
     assert [read(text, table=n).timeline.frequency for n in (1, 2, 3)] == ["YS", "QS", "MS"]
     assert read(LAYOUTS["the same times twice"][0], table=2).values["y"][0] == 150
+    assert read(LAYOUTS["a report of several tables"][0], table=1).values["users"][1] == 5
     with pytest.raises(ValueError, match="no table 4"):
         read(text, table=4)
 
@@ -262,7 +279,7 @@ ADVICE = [
     ),
     (
         "vintage,y\n" + "".join(f"{1980 + n},{y}\n" for n, y in enumerate(Y)),
-        "--time-column 'vintage'",
+        "--time-column vintage",
         "--time-column vintage",
     ),
     ("y,when\n" + lines("{y},{t:%B}"), "--time-column none", "--time-column none"),
@@ -279,13 +296,13 @@ ADVICE = [
     ),
     (
         "date,y\n" + lines("{t},{y}", DAILY + pd.to_timedelta(np.arange(36) ** 3 % 1300, "min")),
-        "--frequency with --duplicates",
+        "--frequency W --duplicates mean",
         "--frequency D --duplicates mean",
     ),
     ("date;y\n" + lines("{t:%Y-%m-%d};{t.month},{t.month:03}"), "--decimal ,", "--decimal ,"),
     (
         "date,y\n" + lines("{t:%Y-%m-%d},{y}").replace("50.0", "n.v."),
-        "--missing 'n.v.'",
+        "--missing n.v.",
         "--missing n.v.",
     ),
     (
@@ -301,8 +318,11 @@ ADVICE = [
 def test_advice_works_when_followed(path, capsys, text, named, flags):
     path.write_text(text)
     assert cli.main(["inspect", str(path)]) == 2
-    assert named in capsys.readouterr().err
+    message = capsys.readouterr().err
+    assert named in message
     assert cli.main(["inspect", str(path), *flags.split()]) == 0
+    for advice in re.findall(r"^  (--.*?)(?:  |$)", message, re.MULTILINE):
+        assert cli.main(["inspect", str(path), *shlex.split(advice)]) == 0
 
 
 SPELLINGS = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%d %b %Y", "%Y%m%d", "%Y/%m/%d"]

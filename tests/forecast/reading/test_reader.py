@@ -133,7 +133,7 @@ def test_frames_arrays_and_workbooks(tmp_path):
     assert read_series(np.arange(6.0).reshape(3, 2)).summary()["means"] == {"0": 2, "1": 3}
     with pd.ExcelWriter(book) as writer:
         CLEAN[:9].to_excel(writer, sheet_name="old"), CLEAN.to_excel(writer, sheet_name="new")
-    with pytest.raises(ValueError, match="--sheet: 'old', 'new'"):
+    with pytest.raises(ValueError, match="--sheet old\n  --sheet new"):
         read_series(book)
     assert_clean(read_series(book, sheet="new"))
 
@@ -217,7 +217,7 @@ SETTLED = {
         "date;y\n" + "".join(f"2020-01-0{d};{d},{d}23\n" for d in range(1, 9)),
         {"decimal": ","},
     ),
-    "--missing 'oops'": (TEXT.replace("-1.5", "oops", 1), {"missing": ("oops",)}),
+    "--missing oops": (TEXT.replace("-1.5", "oops", 1), {"missing": ("oops",)}),
     "--duplicates": (csv(pd.concat([CLEAN, CLEAN.assign(temp=9)])), {"duplicates": "last"}),
     "--time-column none": (dated([f"week {n} b" for n in range(60)]), {"time_column": "none"}),
     "--frequency": (
