@@ -1,14 +1,20 @@
-"""What is known ahead: a curve for each covariate, each holiday's effect, and the yearly pattern.
+"""What is known ahead: a curve for each covariate, the calendar, and the yearly pattern.
 
 They are taken off a series before the model sees it, and added to its forecast.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from kanops.forecast.pipeline.calendar_effects import (
+    Calendar,
+    CalendarEffects,
+    fit_calendar_effects,
+)
 
 # A date's slot in the year is 31 (month - 1) + day - 1, so that leap years move no date.
 SLOTS_PER_MONTH = 31
@@ -37,26 +43,37 @@ _SPECIAL_DATE_MARGIN = 6
 
 
 class Known(NamedTuple):
-    """What is known ahead of some steps."""
+    """What is known ahead of consecutive steps."""
 
     covariates: dict[str, np.ndarray]
-    holidays: np.ndarray | None  # names, or ""
+    calendar: Calendar | None  # for steps of a day or less
     days: np.ndarray | None  # since 1970, for daily data
 
 
 @dataclass(frozen=True)
 class Effects:
     curves: dict[str, list[list[float]]] = field(default_factory=dict)  # knots, and values there
-    holidays: dict[str, float] = field(default_factory=dict)
+    holidays: dict[str, float] = field(default_factory=dict)  # Only format 2 has these.
     yearly: list[float] = field(default_factory=list)  # by slot in the year
+    calendar: CalendarEffects | None = None
 
-    def parts(self, known: Known) -> dict[str, np.ndarray]:
-        found = {
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Effects":
+        calendar = saved.get("calendar") and CalendarEffects(**saved["calendar"])
+        return cls(saved["curves"], saved["holidays"], saved["yearly"], calendar)
+
+    def curve_parts(self, known: Known) -> dict[str, np.ndarray]:
+        return {
             f"effect of {name}": np.interp(known.covariates[name], knots, values)
             for name, (knots, values) in self.curves.items()
         }
-        if self.holidays and known.holidays is not None:
-            found["holidays"] = pd.Series(known.holidays).map(self.holidays).fillna(0).to_numpy()
+
+    def fixed_parts(self, known: Known) -> dict[str, np.ndarray]:
+        """Returns those that do not depend on the series' values."""
+        found = self.curve_parts(known)
+        if self.holidays and known.calendar is not None:
+            names = pd.Series(known.calendar.holidays)
+            found["holidays"] = names.map(self.holidays).fillna(0).to_numpy()
         if self.yearly and known.days is not None:
             found["yearly pattern"] = np.array(self.yearly)[_year_slots(known.days)]
         return found
@@ -164,37 +181,55 @@ def _choose_knots(x: np.ndarray) -> np.ndarray:
     return np.unique(np.quantile(x, np.linspace(0, 1, count)))
 
 
-def fit_effects(values: np.ndarray, known: Known, period: int) -> Effects:
-    effects = Effects()
+def _fit_curves(
+    values: np.ndarray, covariates: dict[str, np.ndarray], period: int
+) -> dict[str, list[list[float]]]:
+    """A curve is a sum of ramps, one from each knot to the next."""
     seen = ~np.isnan(values)
-    if seen.sum() < _LEAST_VALUES or np.ptp(values[seen]) == 0:
-        return effects
-    unit = np.abs(values[seen]).max()
-    values = values / unit
-
-    # A curve is a sum of ramps, one from each knot to the next. A holiday is a column of flags.
-    knots_of = {name: _choose_knots(x[seen]) for name, x in known.covariates.items()}
+    if seen.sum() < _LEAST_VALUES:
+        return {}
+    unit = np.abs(values[seen]).max() or 1
+    knots_of = {name: _choose_knots(x[seen]) for name, x in covariates.items()}
     knots_of = {name: knots for name, knots in knots_of.items() if len(knots) > 1}
     blocks = [
-        ((known.covariates[name][:, None] - knots[:-1]) / np.diff(knots)).clip(0, 1)
+        ((covariates[name][:, None] - knots[:-1]) / np.diff(knots)).clip(0, 1)
         for name, knots in knots_of.items()
     ]
-    holidays = []
-    if known.holidays is not None:
-        holidays = sorted(set(known.holidays[seen]) - {""})
-        blocks += [(known.holidays == name)[:, None].astype(float) for name in holidays]
-    coefficients = iter(_regress(values, blocks, period))
-    for name, knots in knots_of.items():
-        curve = unit * np.append(0, np.cumsum(next(coefficients)))
-        curve -= np.interp(np.median(known.covariates[name][seen]), knots, curve)
-        effects.curves[name] = [knots.tolist(), curve.tolist()]
-    for name in holidays:
-        effects.holidays[name] = unit * next(coefficients)[0]
+    curves = {}
+    rises = _regress(values / unit, blocks, period)
+    for (name, knots), own in zip(knots_of.items(), rises, strict=True):
+        curve = unit * np.append(0, np.cumsum(own))
+        curve -= np.interp(np.median(covariates[name][seen]), knots, curve)
+        curves[name] = [knots.tolist(), curve.tolist()]
+    return curves
 
+
+def _fit_yearly(values: np.ndarray, days: np.ndarray, period: int) -> list[float]:
+    unit = np.nanmax(np.abs(values)) or 1
+    special = _fit_special_dates(values / unit, days, period)
+    yearly = special + _fit_yearly_waves(values / unit - special[_year_slots(days)], days)
+    return (unit * yearly).tolist() if yearly.any() else []
+
+
+def fit_effects(values: np.ndarray, known: Known, period: int) -> Effects:
+    """Fits each kind to what the ones before it have left."""
+    seen = ~np.isnan(values)
+    if seen.sum() < _LEAST_VALUES or np.ptp(values[seen]) == 0:
+        return Effects()
+    is_relative = bool(values[seen].min() >= 0)
+    calendar = known.calendar
+    is_ordinary = np.ones(len(values), bool)
+    if calendar is not None and calendar.holidays is not None:
+        is_ordinary = calendar.holidays == ""
+    effects = Effects(_fit_curves(np.where(is_ordinary, values, np.nan), known.covariates, period))
+    values = values - sum(effects.curve_parts(known).values())
+
+    if calendar is not None:
+        ordinary = pd.DataFrame(np.where(is_ordinary, values, np.nan))
+        rest = _remove_level_and_season(ordinary, calendar.week, "mean")[0].to_numpy()
+        if found := fit_calendar_effects(values, rest, calendar, is_relative):
+            effects = replace(effects, calendar=found)
+            values = values - sum(found.parts(values, calendar)[0].values())
     if known.days is not None and np.ptp(known.days[seen]) >= _TWO_YEARS:
-        values = values - sum(effects.parts(known).values()) / unit
-        special = _fit_special_dates(values, known.days, period)
-        yearly = special + _fit_yearly_waves(values - special[_year_slots(known.days)], known.days)
-        if yearly.any():
-            effects.yearly.extend((unit * yearly).tolist())
+        effects = replace(effects, yearly=_fit_yearly(values, known.days, period))
     return effects

@@ -1,7 +1,7 @@
 """`model="auto"`: how the network and the smoothing methods share a forecast."""
 
-from collections import Counter
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,103 +9,56 @@ import torch
 from torch import Tensor
 
 from kanops.forecast.learning.windows import Windows
-from kanops.forecast.pipeline.panel import Panel, Part
+from kanops.forecast.pipeline.panel import Panel, split
 from kanops.forecast.pipeline.residual_intervals import Spread, fit_spread
-from kanops.forecast.pipeline.smoothing import (
-    DEMAND_RATE,
-    EXACT_REPEAT,
-    LEAST_VALUES,
-    RANDOM_WALK,
-    Smoother,
-    best_period,
-    fit_smoothers,
-)
+from kanops.forecast.pipeline.rolling_origins import replay_origins
+from kanops.forecast.pipeline.smoother_fitting import LONGEST_PERIOD, fit_smoothers
+from kanops.forecast.pipeline.smoothing import LEAST_VALUES, Smoother, combine_forecasts
 from kanops.forecast.reading.series import Series
 
 # A series needs so many values, and so many horizons, for its backtest to give its intervals.
 _CALIBRATED_VALUES = 500
 _CALIBRATED_HORIZONS = 20
-
-# Before the backtest, the network's share grows with the training values towards this limit.
-_PRIOR_SHARE_LIMIT = 0.7
-_VALUES_FOR_HALF_PRIOR = 1500
-_PRIOR_FORECASTS = 8  # Against the backtest, that share counts as so many forecasts.
-
-# Hardly anything beats a random walk's last value, and luck often seems to. The network gets a
-# share in one only if so many forecasts show it to cut the error below this ratio.
-_LEAST_WALK_FORECASTS = 30
-_WALK_ERROR_RATIO = 0.98
-
-_SHARE_STEPS = 20  # Shares are tried in steps of 5%.
-_MOST_COMPARED_ERRORS = 500_000  # More would not change the best of those steps.
 _LEAST_NAMED_SHARE = 0.005  # Less would print as 0%.
 
 
 @dataclass(frozen=True)
 class Member:
-    """One series' methods. They share equally what the network leaves."""
+    """One series' methods. They share what the network leaves."""
 
     smoothers: list[Smoother]
     network_share: float = 0.0
     spread: Spread | None = None
+    weights: list[float] | None = None  # Format 2 has none, and its smoothers count equally.
 
-    @property
-    def method(self) -> str:
-        return ", ".join(smoother.name for smoother in self.smoothers)
+    def shares(self) -> list[float]:
+        return self.weights or [1 / len(self.smoothers)] * len(self.smoothers)
 
     def forecasts(self, series: Series, name: str, steps: np.ndarray, horizon: int) -> np.ndarray:
         """Returns (steps, horizon) forecasts, from each of the steps on."""
         values, first = series.values[name], series.first_steps[name]
         origins = (steps - first).clip(1, len(values))
-        return np.mean([s.forecasts(values, first, origins, horizon) for s in self.smoothers], 0)
-
-
-def fit_member(series: Series, name: str, periods: list[int], until: int | None = None) -> Member:
-    """Fits the smoothing methods to the steps before `until`, or at least to the first value."""
-    values, first = series.values[name], series.first_steps[name]
-    if until is not None:
-        first_observed = np.flatnonzero(~np.isnan(values))[0]
-        values = values[: max(until - first, first_observed + 1)]
-    return Member(fit_smoothers(values, first, best_period(values, periods)))
+        return combine_forecasts(self.smoothers, self.shares(), values, first, origins, horizon)
 
 
 @dataclass(frozen=True)
 class Mix:
-    """The network's shares, and each series' other methods. Saved models hold these fields."""
+    """Each series' methods. Saved models hold these fields."""
 
-    usual_share: float
-    walk_share: float  # in a series that looks like a random walk
+    usual_share: float  # the network's, in a series that was not in the fit
     members: dict[str, Member]
 
-    def network_share(self, member: Member) -> float:
-        if member.method in (DEMAND_RATE, EXACT_REPEAT):
-            return 0.0
-        if member.method == RANDOM_WALK:
-            return self.walk_share
-        return self.usual_share
-
-    def complete_member(self, member: Member, series: Series, name: str, horizon: int) -> Member:
-        """Adds the network's share and, if the backtest cannot give them, its own intervals."""
-        values = series.values[name]
-        count = int(np.isfinite(values).sum())
-        share = self.network_share(member) if count >= LEAST_VALUES else 0.0
-        is_calibrated = count >= max(_CALIBRATED_VALUES, _CALIBRATED_HORIZONS * horizon)
-        spread = None
-        if not is_calibrated or member.method == DEMAND_RATE:
-            spread = fit_spread(member.smoothers, values, series.first_steps[name], horizon)
-        return Member(member.smoothers, share, spread)
-
     def describe(self, network: str) -> str:
-        counts = Counter((m.network_share, m.method) for m in self.members.values())
-        texts = []
-        for (share, method), count in counts.most_common():
-            text = f"{1 - share:.0%} {method}"
-            if share >= _LEAST_NAMED_SHARE:
-                text = f"{share:.0%} {network} + {text}"
-            if len(counts) > 1:
-                text += f" for {count} series"
-            texts.append(text)
-        return "; ".join(texts)
+        """Names each method's mean share over the series."""
+        totals: dict[str, float] = defaultdict(float)
+        for member in self.members.values():
+            totals[network] += member.network_share
+            for smoother, share in zip(member.smoothers, member.shares(), strict=True):
+                totals[smoother.name] += (1 - member.network_share) * share
+        means = [(total / len(self.members), name) for name, total in totals.items()]
+        named = [pair for pair in sorted(means, reverse=True) if pair[0] >= _LEAST_NAMED_SHARE]
+        text = " + ".join(f"{share:.0%} {name}" for share, name in named)
+        return text if len(self.members) == 1 else f"{text}, on average"
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Mix":
@@ -113,63 +66,80 @@ class Mix:
         for name, own in saved["members"].items():
             smoothers = [Smoother(**smoother) for smoother in own["smoothers"]]
             spread = None if own["spread"] is None else Spread(**own["spread"])
-            members[name] = Member(smoothers, own["network_share"], spread)
-        return cls(saved["usual_share"], saved["walk_share"], members)
+            members[name] = Member(smoothers, own["network_share"], spread, own.get("weights"))
+        return cls(saved["usual_share"], members)
 
 
-def smoothing_forecasts(
-    members: dict[str, Member], series: Series, panel: Panel, windows: Windows
-) -> Tensor:
-    """Returns the members' forecasts for the windows, scaled as the network's are."""
-    result = torch.zeros(len(windows), panel.horizon, panel.values.shape[1])
-    for place in panel.places(windows):
-        forecast = members[place.name].forecasts(series, place.name, place.steps, panel.horizon)
-        result[place.selection] = torch.from_numpy((forecast - place.mean) / place.scale)
-    return result
+def choose_periods(calendar: list[int], found: int, length: int) -> list[int]:
+    """Returns the calendar's nested cycles or, if none fits into the series, the one `found`."""
+    fitting = [period for period in calendar if period <= min(length, LONGEST_PERIOD)]
+    if fitting:
+        return [period for period in fitting if period % fitting[0] == 0]
+    return [found] if 1 < found <= LONGEST_PERIOD else []
 
 
-class BestShare(NamedTuple):
-    share: float  # the network's
-    error_ratio: float  # the MAE with it, over that without the network
+class Shares(NamedTuple):
+    network: float
+    smoothers: list[float]  # of the rest
 
 
-def find_best_share(network_errors: Tensor, smoothing_errors: Tensor) -> BestShare:
-    """Errors that are NaN for the network are left out."""
-    seen = ~network_errors.isnan()
-    if not seen.any():
-        return BestShare(0.0, 1.0)
-    stride = int(seen.sum()) // _MOST_COMPARED_ERRORS + 1
-    network = network_errors[seen][::stride]
-    smoothing = smoothing_errors[seen][::stride]
-    shares = [n / _SHARE_STEPS for n in range(_SHARE_STEPS + 1)]
-    errors = [float(torch.lerp(smoothing, network, share).abs().mean()) for share in shares]
-    return BestShare(shares[int(np.argmin(errors))], min(errors) / (errors[0] or 1))
+def fit_member(
+    series: Series, name: str, periods: list[int], horizon: int, shares: Shares
+) -> Member:
+    """Fits the smoothers to the whole series and, if the backtest cannot give them, intervals."""
+    values, first = series.values[name], series.first_steps[name]
+    fitted = zip(fit_smoothers(values, first, periods, horizon), shares.smoothers, strict=True)
+    used = [(smoother, weight) for smoother, weight in fitted if weight > 0]
+    smoothers = [smoother for smoother, _ in used]
+    weights = [weight for _, weight in used]
+    count = int(np.isfinite(values).sum())
+    member = Member(smoothers, shares.network if count >= LEAST_VALUES else 0.0, None, weights)
+    spread = fit_spread(smoothers, weights, values, first, horizon)
+    if count >= max(_CALIBRATED_VALUES, _CALIBRATED_HORIZONS * horizon) and not spread.demands:
+        return member
+    return replace(member, spread=spread)
 
 
-def fit_ensemble_weights(
-    members: dict[str, Member],
+def weigh_alone(
+    series: Series, name: str, periods: list[int], horizon: int, network_share: float
+) -> Shares:
+    """Weighs the smoothers of a series that the network was not tested on."""
+    values, first = series.values[name], series.first_steps[name]
+    steps = first + np.arange(split(len(values), horizon)[0], len(values))
+    weights = replay_origins(values, first, periods, horizon, steps).weights
+    last_value_share = float(weights[-1])
+    return Shares(network_share * (1 - last_value_share), weights.tolist())
+
+
+class PanelReplay(NamedTuple):
+    """The forecasts are (windows, horizon, channels), scaled as the network's are."""
+
+    combined: Tensor
+    without_network: Tensor
+    shares: dict[str, Shares]
+
+
+def replay_panel(
+    series: Series,
+    periods: dict[str, list[int]],
     panel: Panel,
     windows: Windows,
-    network_errors: Tensor,
-    smoothing_errors: Tensor,
-) -> Mix:
-    """Weighs by the backtest's errors. The fewer they are, the more the amount of data decides."""
-    is_walk = torch.zeros_like(network_errors, dtype=torch.bool)
-    is_demand = torch.zeros_like(is_walk)
+    network: Tensor | None,
+) -> PanelReplay:
+    """Replays each target over the windows. `network` holds its forecasts for them."""
+    combined = torch.zeros(len(windows), panel.horizon, panel.values.shape[1])
+    without_network = torch.zeros_like(combined)
+    shares = {}
     for place in panel.places(windows):
-        is_walk[place.selection] = members[place.name].method == RANDOM_WALK
-        is_demand[place.selection] = members[place.name].method == DEMAND_RATE
-    usual_errors = network_errors.masked_fill(is_walk | is_demand, torch.nan)
-    usual = find_best_share(usual_errors, smoothing_errors)
-    walk = usual  # A series may come to look like a random walk only after the backtest.
-    if is_walk.any():
-        walk = find_best_share(network_errors.masked_fill(~is_walk, torch.nan), smoothing_errors)
-
-    values = int(panel.scored[panel.parts == Part.TRAIN].sum())
-    prior = _PRIOR_SHARE_LIMIT * values / (values + _VALUES_FOR_HALF_PRIOR)
-    # The channels of one window are far from independent, so they count by their root.
-    tested_channels = panel.scored[panel.parts == Part.BACKTEST].sum(1)
-    forecasts = float(tested_channels.sqrt().sum()) / panel.horizon
-    share = (forecasts * usual.share + _PRIOR_FORECASTS * prior) / (forecasts + _PRIOR_FORECASTS)
-    beats_walks = forecasts >= _LEAST_WALK_FORECASTS and walk.error_ratio < _WALK_ERROR_RATIO
-    return Mix(round(share, 2), walk.share if beats_walks else 0.0, {})
+        own = None
+        if network is not None:
+            own = network[place.selection].double().numpy() * place.scale + place.mean
+        values, first = series.values[place.name], series.first_steps[place.name]
+        replay = replay_origins(values, first, periods[place.name], panel.horizon, place.steps, own)
+        for tensor, forecasts in (
+            (combined, replay.combined),
+            (without_network, replay.without_network),
+        ):
+            tensor[place.selection] = torch.from_numpy((forecasts - place.mean) / place.scale)
+        shares[place.name] = Shares(replay.network_share, replay.weights.tolist())
+    return PanelReplay(combined, without_network, shares)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from kanops.forecast.learning.distributed import broadcast
 from kanops.forecast.learning.fitting import Fitted, Task, fit
@@ -17,7 +16,7 @@ from kanops.forecast.learning.training import History, Session
 from kanops.forecast.pipeline import auto, ensemble
 from kanops.forecast.pipeline.backtest import Backtest, network_forecasts, seasonal_naive
 from kanops.forecast.pipeline.conformal_intervals import Calibration, calibrate
-from kanops.forecast.pipeline.ensemble import Member, Mix
+from kanops.forecast.pipeline.ensemble import Mix, Shares
 from kanops.forecast.pipeline.panel import (
     Layout,
     Panel,
@@ -53,7 +52,7 @@ def remove_checkpoints(folder: Path) -> None:
 
 
 class _BacktestResult(NamedTuple):
-    mix: Mix | None
+    shares: dict[str, Shares]  # under `auto`
     rows: list[dict[str, Any]]
     calibration: Calibration
     findings: list[str]
@@ -91,15 +90,15 @@ class FitPipeline:
         else:
             name = "seasonal-naive"
             tested = Fitted(seasonal_naive(panel), {"period": season}, History())
-        mix, rows, calibration, findings = self._backtest(series, panel, until, tested, has_network)
+        shares, rows, calibration, findings = self._backtest(series, panel, tested, has_network)
 
         series = self.prepared.remove_effects(season)
         final = tested
         if has_network:
             final = self._refit(preset, tested, self._build_panel(series, layout))
-        if mix is not None:
-            for target, member in self._fit_members(series, layout, until={}).items():
-                mix.members[target] = mix.complete_member(member, series, target, self.horizon)
+        mix = None
+        if self.is_auto:
+            mix = self._fit_mix(series, layout, shares)
             findings.append(f"the forecast is {mix.describe(name)}")
         raw = self.prepared.raw
         return State(
@@ -190,51 +189,62 @@ class FitPipeline:
         return fit(preset, task, self.seed, session, self.device)
 
     def _backtest(
-        self, series: Series, panel: Panel, until: dict[str, int], tested: Fitted, has_network: bool
+        self, series: Series, panel: Panel, tested: Fitted, has_network: bool
     ) -> _BacktestResult:
-        mix = Mix(0.0, 0.0, {}) if self.is_auto else None
         if not has_network and not len(panel.windows(1, Part.BACKTEST)):
-            return _BacktestResult(
-                mix, [], Calibration.none(self.horizon, panel.values.shape[1]), []
-            )
+            nothing = Calibration.none(self.horizon, panel.values.shape[1])
+            return _BacktestResult({}, [], nothing, [])
         test = Backtest(panel)
         errors = test.errors(tested.model)
         compared = {}
+        shares: dict[str, Shares] = {}
         if has_network:
             compared[f"{self.preset_name} (look-back {tested.model.lookback})"] = errors
         if self.is_auto:
-            members = self._fit_members(series, panel.layout, until)
-            smoothing = ensemble.smoothing_forecasts(members, series, panel, test.windows)
-            smoothing_errors = smoothing - test.actual
-            compared["smoothing"] = smoothing_errors
+            replay = self._replay(series, test, tested if has_network else None)
+            shares = replay.shares
+            errors = replay.combined - test.actual
+            compared["smoothing"] = replay.without_network - test.actual
             if has_network:
-                mix, errors = self._fit_mix(members, test, errors, smoothing_errors)
                 compared["their mix"] = errors
-            else:
-                errors = smoothing_errors
         compared[f"seasonal naive (period {panel.layout.season})"] = test.naive_errors
         listed = ", ".join(f"{label} {e.abs().nanmean():.3f}" for label, e in compared.items())
         findings = [f"backtest MAE in standard deviations: {listed}"]
         calibration = calibrate(test.windows, errors)
-        return _BacktestResult(mix, test.score_rows(errors, {}), calibration, findings)
+        return _BacktestResult(shares, test.score_rows(errors, {}), calibration, findings)
 
-    def _fit_members(
-        self, series: Series, layout: Layout, until: dict[str, int]
-    ) -> dict[str, Member]:
-        periods = [layout.season, *self.seasons]
-        return {n: ensemble.fit_member(series, n, periods, until.get(n)) for n in layout.targets}
+    def _periods(self, series: Series, layout: Layout) -> dict[str, list[int]]:
+        return {
+            name: ensemble.choose_periods(self.seasons, layout.season, len(series.values[name]))
+            for name in layout.targets
+        }
 
-    def _fit_mix(
-        self, members: dict[str, Member], test: Backtest, network: Tensor, smoothing: Tensor
-    ) -> tuple[Mix, Tensor]:
-        """Takes the two kinds of errors. Returns the shares, and the errors of the mix."""
-        own = ensemble.fit_ensemble_weights(members, test.panel, test.windows, network, smoothing)
-        usual_share, walk_share = broadcast(own.usual_share, own.walk_share)
-        mix = Mix(usual_share, walk_share, {})
-        shares = torch.zeros_like(network[:, :1])
-        for place in test.panel.places(test.windows):
-            shares[place.selection] = mix.network_share(members[place.name])
-        return mix, torch.lerp(smoothing, network, shares)
+    def _replay(
+        self, series: Series, test: Backtest, tested: Fitted | None
+    ) -> ensemble.PanelReplay:
+        """Starts at the validation part, which gives the first weights and is not scored."""
+        panel = test.panel
+        earlier = panel.windows(1, Part.VALIDATION).thinned(len(test.windows))
+        origins = torch.cat([earlier.origins, test.windows.origins]).sort().values
+        windows = replace(test.windows, origins=origins)
+        network = None if tested is None else network_forecasts(tested.model, windows)
+        replay = ensemble.replay_panel(
+            series, self._periods(series, panel.layout), panel, windows, network
+        )
+        scored = torch.searchsorted(origins, test.windows.origins)
+        return replay._replace(
+            combined=replay.combined[scored], without_network=replay.without_network[scored]
+        )
+
+    def _fit_mix(self, series: Series, layout: Layout, shares: dict[str, Shares]) -> Mix:
+        usual_share = float(np.mean([own.network for own in shares.values()] or [0.0]))
+        members = {}
+        for name, periods in self._periods(series, layout).items():
+            own = shares.get(name)
+            if own is None:
+                own = ensemble.weigh_alone(series, name, periods, self.horizon, usual_share)
+            members[name] = ensemble.fit_member(series, name, periods, self.horizon, own)
+        return Mix(usual_share, members)
 
     def _refit(self, preset: Preset, tested: Fitted, panel: Panel) -> Fitted:
         """Trains afresh on all the data, and keeps the tested network if that went wrong."""

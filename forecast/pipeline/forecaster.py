@@ -17,10 +17,11 @@ from kanops.forecast.learning.fitting import usable_device
 from kanops.forecast.learning.presets import PRESETS
 from kanops.forecast.learning.training import Session
 from kanops.forecast.pipeline import storage
+from kanops.forecast.pipeline.categories import add_indicators, find_levels
 from kanops.forecast.pipeline.conformal_intervals import check_levels
 from kanops.forecast.pipeline.fit_pipeline import FitPipeline
 from kanops.forecast.pipeline.prediction import Predictor
-from kanops.forecast.pipeline.preparation import Prepared, plan_preparation
+from kanops.forecast.pipeline.preparation import Preparation, Prepared, plan_preparation
 from kanops.forecast.pipeline.storage import State
 from kanops.forecast.reading.options import ReadOptions
 from kanops.forecast.reading.reader import read
@@ -58,7 +59,7 @@ class Forecaster:
 
     Args:
         horizon: Steps ahead.
-        model: "auto" mixes a CycleKAN, sized to the data, with exponential smoothing and Theta.
+        model: "auto" mixes a CycleKAN, sized to the data, with smoothing methods.
             Otherwise a name from `kanops forecast --help`.
         lookback: Steps that the network reads. By default it is chosen on validation data.
         seed: Of the network's start and batches.
@@ -134,12 +135,21 @@ class Forecaster:
         if len(notes) > _MOST_PRINTED_NOTES:
             self._say(f"note: and {len(notes) - _MOST_PRINTED_NOTES} more")
 
+    def _warn(self, messages: list[str]) -> None:
+        """These are said even if the notes are not."""
+        if self.verbose:
+            self._note(messages)
+            return
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
+
     def _build_predictor(self, data: Any) -> Predictor:
         state = self._state
         if data is None:
             return Predictor(state, state.history)
         timeline = state.history.timeline
         series = data if isinstance(data, Series) else read_like(data, state.history)
+        series = add_indicators(series, (state.preparation or Preparation()).levels or {})
         if series.timeline != timeline:
             regridded = read(series.frame(), ReadOptions(missing=()), timeline)
             series = replace(regridded, columns=series.columns)
@@ -148,11 +158,8 @@ class Forecaster:
         self._note(predictor.prepared.notes)
         if new := [n for n in predictor.series.values if n not in predictor.layout.names]:
             named = new[:MOST_NAMED]
-            message = f"{named} were not in the fit and are not forecast; fit again to add them"
-            if self.verbose:
-                self._note([message])
-            else:
-                warnings.warn(message, stacklevel=3)
+            self._warn([f"{named} were not in the fit and are not forecast; fit again to add them"])
+        self._warn(predictor.prepared.describe_unseen_covariates())
         return predictor
 
     def fit(
@@ -169,7 +176,8 @@ class Forecaster:
         Args:
             data: Whatever `read_series` takes, or its result.
             targets: The columns to forecast. The others are covariates: known ahead if they are
-                filled in for a horizon after the targets end, and otherwise past ones.
+                filled in for a horizon after the targets end, and otherwise past ones. A known
+                one may be in words, such as yes and no.
             checkpoints: A folder. A killed run resumes from it to the same result.
             snapshots: Keeps each epoch's weights for `kanops explain`.
         """
@@ -179,7 +187,10 @@ class Forecaster:
             targets = [targets]
         names = [] if targets is None else [str(target) for target in targets]
         notes: list[str] = []
+        levels = find_levels(series, names, self.horizon)
+        series = add_indicators(series, levels)
         preparation = plan_preparation(series, names, self.horizon, self.country, notes)
+        preparation = replace(preparation, levels=levels)
         self._note(notes)
         prepared = Prepared(series, preparation, self.horizon)
         folder = None if checkpoints is None else Path(checkpoints)
@@ -194,8 +205,10 @@ class Forecaster:
             say=self._say,
         ).run()
         self._note(prepared.notes)
+        unseen = prepared.describe_unseen_covariates()
+        self._warn(unseen)
         self._say(state.verdict)
-        saved_notes = series.notes + notes + prepared.notes[:_MOST_SAVED_NOTES]
+        saved_notes = series.notes + notes + unseen + prepared.notes[:_MOST_SAVED_NOTES]
         history = replace(state.history, notes=saved_notes)
         self._fitted = replace(state, bounds=self.bounds, history=history)
         return self

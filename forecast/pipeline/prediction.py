@@ -10,7 +10,7 @@ import torch
 
 from kanops.forecast.learning.windows import Windows
 from kanops.forecast.pipeline.backtest import Backtest, network_forecasts
-from kanops.forecast.pipeline.ensemble import Member, fit_member
+from kanops.forecast.pipeline.ensemble import Member, choose_periods, fit_member, weigh_alone
 from kanops.forecast.pipeline.panel import Place, build_panel
 from kanops.forecast.pipeline.preparation import Preparation, Prepared
 from kanops.forecast.pipeline.residual_intervals import Spread, guess_spread
@@ -56,8 +56,9 @@ class Predictor:
         if name in mix.members:
             return mix.members[name]
         seasons = self.prepared.preparation.schedule.seasons(self.series.timeline)
-        member = fit_member(self.series, name, [self.layout.season, *seasons])
-        return mix.complete_member(member, self.series, name, self.horizon)
+        periods = choose_periods(seasons, self.layout.season, len(self.series.values[name]))
+        shares = weigh_alone(self.series, name, periods, self.horizon, mix.usual_share)
+        return fit_member(self.series, name, periods, self.horizon, shares)
 
     def _blend(self, place: Place) -> _Blend:
         values = self.series.values[place.name]
@@ -72,7 +73,7 @@ class Predictor:
         parts = {}
         if member.network_share < 1:
             smoothed = member.forecasts(self.series, place.name, place.steps, self.horizon)
-            parts[member.method] = (1 - member.network_share) * smoothed
+            parts["smoothing"] = (1 - member.network_share) * smoothed
         return _Blend(member.network_share, parts, member.spread)
 
     def _bounds(self, name: str) -> tuple[float, float]:
@@ -90,11 +91,13 @@ class Predictor:
         half_widths = {n: self.state.calibration.half_widths(windows, n) for n in levels}
         for place in self.panel.places(windows):
             share, parts, spread = self._blend(place)
-            parts |= self.prepared.effect_parts(place.name, self._forecast_steps(place))
             unbounded = np.zeros((len(place.steps), self.horizon)) + sum(parts.values())
             if share:
                 scaled = network[place.selection].double().numpy()
                 unbounded += share * (scaled * place.scale + place.mean)
+            effects = self.prepared.effect_parts(place.name, self._forecast_steps(place), unbounded)
+            parts |= effects
+            unbounded += sum(effects.values())
             if not np.isfinite(unbounded).all():
                 raise ValueError(
                     "the latest values are too far from the training data to forecast; fit again"

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kanops.forecast.pipeline.calendar_effects import Calendar, find_month_slots
+from kanops.forecast.pipeline.categories import Levels
 from kanops.forecast.pipeline.effects import Effects, Known, fit_effects, list_holidays
 from kanops.forecast.pipeline.outliers import remove_spikes
 from kanops.forecast.pipeline.roles import Roles, assign_roles
@@ -17,6 +19,9 @@ from kanops.forecast.reading.timeline import DAY
 # package that lists them.
 _HOLIDAY_YEARS = 20
 _UNITS_IN_A_DAY = {"nanosecond": DAY, "day": 1, "weekday": 1}
+_SUNDAY = 3  # This is the first one since 1970, in days.
+_MOST_GROWTH = 4  # A forecast is further above the usual value only where that is near zero.
+_RANGE_MARGIN = 0.05  # A covariate that passes its range by less than this share of it is no news.
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Preparation:
     holidays: dict[str, str] = field(default_factory=dict)
     effects: dict[str, Effects] = field(default_factory=dict)
     cleans: bool = False
+    levels: Levels | None = None  # of the covariates in words
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Preparation":
@@ -38,8 +44,9 @@ class Preparation:
             schedule=Schedule(**with_tuples(saved["schedule"])),
             roles=Roles(**with_tuples(saved["roles"])),
             holidays=saved["holidays"],
-            effects={name: Effects(**own) for name, own in saved["effects"].items()},
+            effects={name: Effects.from_dict(own) for name, own in saved["effects"].items()},
             cleans=saved["cleans"],
+            levels=saved.get("levels"),
         )
 
 
@@ -90,17 +97,65 @@ class Prepared:
         if not (is_daily or self.preparation.holidays):
             return Known(covariates, None, None)
         days = self.preparation.schedule.days(timeline, steps)
+        return Known(covariates, self._calendar(days, is_daily), days if is_daily else None)
+
+    def _calendar(self, days: np.ndarray, is_daily: bool) -> Calendar:
+        schedule, timeline = self.preparation.schedule, self.raw.timeline
         holidays = None
         if self.preparation.holidays:
             dates = pd.Series(days.astype("datetime64[D]").astype(str))
             holidays = dates.map(self.preparation.holidays).fillna("").to_numpy(str)
-        return Known(covariates, holidays, days if is_daily else None)
+        week = schedule.steps_in_a_week(timeline)
+        since_sunday = np.zeros(len(days), int)
+        if week % 7 == 0 and not schedule.slots:
+            since_sunday = (days - _SUNDAY) % 7 * (week // 7)
+        slots = find_month_slots(days, timeline.unit == "weekday") if is_daily else None
+        return Calendar(week, since_sunday, holidays, slots)
 
-    def effect_parts(self, name: str, steps: np.ndarray) -> dict[str, np.ndarray]:
-        if self.effects.get(name, Effects()) == Effects():
+    def effect_parts(
+        self, name: str, steps: np.ndarray, forecast: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """The calendar's effects scale with the `forecast` without effects, if one is given."""
+        effects = self.effects.get(name, Effects())
+        if effects == Effects():
             return {}
-        parts = self.effects[name].parts(self._known(name, steps.ravel()))
-        return {label: values.reshape(steps.shape) for label, values in parts.items()}
+        first, values = self.series.first_steps[name], self.series.values[name]
+        length = max(len(values), int(steps.max()) + 1 - first)
+        known = self._known(name, first + np.arange(length))
+        rows = (steps - first).clip(0)
+        parts = {label: own[rows] for label, own in effects.fixed_parts(known).items()}
+        if effects.calendar is None or known.calendar is None:
+            return parts
+        values = np.append(values, np.full(length - len(values), np.nan))
+        values -= sum(effects.curve_parts(known).values())
+        by_date, usual = effects.calendar.parts(values, known.calendar)
+        growth = np.ones(steps.shape)
+        if forecast is not None and effects.calendar.is_relative:
+            expected = np.maximum(forecast + parts.get("yearly pattern", 0), 0)
+            np.divide(expected, usual[rows], out=growth, where=usual[rows] > 0)
+        return parts | {
+            label: growth.clip(0, _MOST_GROWTH) * own[rows] for label, own in by_date.items()
+        }
+
+    def describe_unseen_covariates(self) -> list[str]:
+        """Names each known covariate that leaves its fitted range within the horizon."""
+        messages = {}
+        for name, columns in self._covariates.items():
+            first, last = self.series.first_steps[name], self.series.last_step(name)
+            known = self._known(name, np.arange(first, last + 1 + self.horizon)).covariates
+            curves = self.effects.get(name, Effects()).curves
+            for column in columns:
+                past, future = np.split(known[column], [-self.horizon])
+                fitted = curves[column][0] if column in curves else past
+                low, high = min(fitted), max(fitted)
+                beyond = np.abs(future - future.clip(low, high))
+                if beyond.max() > _RANGE_MARGIN * (high - low):
+                    messages[column] = (
+                        f"{column!r} goes to {future[beyond.argmax()]:.6g}, outside its past range "
+                        f"of {low:.6g} to {high:.6g}; the forecast and its intervals take it to "
+                        "stop at the end of that range"
+                    )
+        return list(messages.values())
 
     def remove_effects(self, period: int, until: dict[str, int] | None = None) -> Series:
         """Returns the series without their effects and spikes.

@@ -4,11 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kanops.forecast.pipeline.smoothing import DEMAND_RATE, LEAST_VALUES, Smoother
+from kanops.forecast.pipeline.smoothing import (
+    INTERMITTENT_ZEROS,
+    LEAST_VALUES,
+    Smoother,
+    combine_forecasts,
+)
 
 _RECENT_VALUES = 200  # Older errors say little about the next ones.
 _UNKNOWN_SCALE = 0.2  # With no errors to go by, they are taken to be this share of the values.
 _LEAST_RELATIVE_VALUE = 0.1  # Errors are relative if no value is under this share of the mean.
+_UNEXPLAINED_SHARE = 0.8  # Zeros that come by the clock, as at night, leave less of the spread.
 _STANDARD_DEVIATIONS_PER_MAE = 1.25  # This is sqrt(pi / 2), as for a normal distribution.
 
 # Errors grow a little faster than a random walk's. That prior counts as so many values.
@@ -54,21 +60,24 @@ def guess_spread(size: float) -> Spread:
     return Spread(_UNKNOWN_SCALE * (abs(size) or 1))
 
 
-def fit_spread(smoothers: list[Smoother], values: np.ndarray, first: int, horizon: int) -> Spread:
+def fit_spread(
+    smoothers: list[Smoother], weights: list[float], values: np.ndarray, first: int, horizon: int
+) -> Spread:
     """Measures the smoothers' rolling forecasts over the recent past."""
     first += max(0, len(values) - _RECENT_VALUES)
     values = values[-_RECENT_VALUES:]
     seen = values[~np.isnan(values)]
-    if smoothers[0].name == DEMAND_RATE:
-        return Spread(0.0, demands=sorted(seen.tolist()))
     if len(seen) < LEAST_VALUES or np.ptp(seen) == 0:
         return guess_spread(float(np.abs(seen).max(initial=0)))
 
     steps = min(horizon, max(1, len(seen) // 3))  # Further steps would have too few errors.
     origins = np.arange(np.flatnonzero(~np.isnan(values))[0] + 1, len(values))
     restarted = [replace(smoother, step=first - 1) for smoother in smoothers]
-    forecast = np.mean([s.forecasts(values, first, origins, steps) for s in restarted], 0)
+    forecast = combine_forecasts(restarted, weights, values, first, origins, steps)
     actual = np.append(values, np.full(steps, np.nan))[origins[:, None] + np.arange(steps)]
+    is_intermittent = seen.min() == 0 and np.mean(seen == 0) > INTERMITTENT_ZEROS
+    if is_intermittent and np.nanstd(actual - forecast) > _UNEXPLAINED_SHARE * seen.std():
+        return Spread(0.0, demands=sorted(seen.tolist()))
     relative = bool(min(seen.min(), forecast.min()) > _LEAST_RELATIVE_VALUE * seen.mean() > 0)
     errors = np.log(actual / forecast) if relative else actual - forecast
 

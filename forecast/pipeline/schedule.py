@@ -120,6 +120,12 @@ class Schedule:
         day = len({slot % _steps_in_a_day(timeline) for slot in self.slots})
         return sorted({cycle for cycle in (day, week) if cycle > 1 and week % cycle == 0})
 
+    def steps_in_a_week(self, timeline: Timeline) -> int:
+        """Counts the model's steps. It is 1 if they do not divide a week."""
+        if timeline.unit == "weekday":
+            return max(timeline.seasons, default=1)
+        return len(self.slots) or _steps_in_a_week(timeline) or 1
+
     def true_steps(self, timeline: Timeline, count: int) -> int:
         """Returns enough of the timeline's steps to hold `count` of the model's."""
         if not self.slots:

@@ -17,13 +17,13 @@ from kanops.forecast.pipeline.conformal_intervals import LEVELS, Calibration
 from kanops.forecast.pipeline.ensemble import Mix
 from kanops.forecast.pipeline.panel import Layout
 from kanops.forecast.pipeline.preparation import Preparation
-from kanops.forecast.reading.options import ReadOptions
+from kanops.forecast.reading.options import MOST_VALUES, ReadOptions
 from kanops.forecast.reading.series import Series
 from kanops.forecast.reading.timeline import Timeline
 from kanops.models.base import ForecastModel
 from kanops.torch_private import tree_leaves
 
-FORMAT = 2
+FORMAT = 3
 _HARMLESS_SIZE = 10_000  # Whatever a file's tensors are, it may name a size up to this.
 
 
@@ -125,8 +125,10 @@ def _check_sizes(saved: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     if not (names == len(layout.mean) == len(layout.scale) and len(layout.blocks()[0]) == channels):
         raise ValueError("its series disagree with its scaler or its channels")
     most = max(max(max(t.shape, default=1) for t in tensors.values()), _HARMLESS_SIZE)
-    numbers = [lookback, layout.season, saved["snapshots"], *tree_leaves(saved["settings"])]
-    if any(isinstance(n, int) and n > most for n in numbers):
+    # No tensor need be as long as a cycle of the calendar, such as a day of seconds.
+    longest_cycle = min(max([most, *Timeline(**saved["timeline"]).seasons]), MOST_VALUES)
+    numbers = [lookback, saved["snapshots"], *tree_leaves(saved["settings"])]
+    if layout.season > longest_cycle or any(isinstance(n, int) and n > most for n in numbers):
         raise ValueError("it names a size beyond any of its tensors'")
 
 

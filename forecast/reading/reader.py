@@ -135,6 +135,7 @@ def _to_series(
     id_columns = id_columns or ids.find_id_columns(rest, numbers, time, options, notes)
     numbers = numbers.drop(columns=id_columns, errors="ignore")
     numbers = _drop_non_series(rest.drop(columns=id_columns), numbers, notes)
+    words = _normalize_words(rest.drop(columns=[*id_columns, *numbers]))
     codes, labels = ids.number_series(rest[id_columns], notes)
     if time is None:
         guards.refuse_calendars(rest.drop(columns=id_columns), options)
@@ -147,7 +148,7 @@ def _to_series(
             line = time.isna().idxmax()
             raise ValueError(f"line {line}: {local[line]} does not exist in {options.timezone}")
     try:
-        series = place_on_grid(numbers, time, codes, labels, timeline, options, notes)
+        series = place_on_grid(numbers, words, time, codes, labels, timeline, options, notes)
     except RepeatedTimes as error:
         by_id = [
             Remedy({"id_column": name}, "if that column names each row's series")
@@ -257,6 +258,13 @@ def _drop_undated_rows(
     return table[time.notna()], time.dropna()
 
 
+def _normalize_words(table: pd.DataFrame) -> pd.DataFrame:
+    """Returns the columns of text, in lower case and with "" for a blank."""
+    texts = [name for name in table if table[name].dtype.kind in "OU"]
+    cells = table[texts].astype(object)
+    return cells.where(cells.notna(), "").map(lambda cell: str(cell).strip().lower())
+
+
 def _drop_non_series(rest: pd.DataFrame, numbers: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Drops row counters from `numbers`, and notes the columns of `rest` that hold no series."""
 
@@ -270,7 +278,7 @@ def _drop_non_series(rest: pd.DataFrame, numbers: pd.DataFrame, notes: list[str]
     if counters:
         notes.append(f"left out the row counter {', '.join(map(repr, counters))}")
     if others := [n for n in rest if n not in numbers]:
-        notes.append(f"left out text or empty columns: {', '.join(map(repr, others))}")
+        notes.append(f"text or empty columns are no series: {', '.join(map(repr, others))}")
     if numbers.shape[1] == len(counters):
         raise ValueError(f"there is no column of numbers to forecast among {list(rest)}")
     return numbers.drop(columns=counters)

@@ -152,6 +152,7 @@ def _match_timeline(found: Timeline, earlier: Timeline | None) -> Timeline:
 
 def place_on_grid(
     numbers: pd.DataFrame,
+    words: pd.DataFrame,
     time: pd.Series,
     codes: np.ndarray,
     ids: list[Any],
@@ -188,7 +189,9 @@ def place_on_grid(
         reason = " (holidays)" if grid.unit == "weekday" else ""
         notes.append(f"{absent} steps have no row{reason}; they count as missing")
 
-    series = Series(grid, {}, {}, {}, notes, {}, options)
+    rows_ids = pd.Series(ids, dtype=object).to_numpy()[codes]
+    words = words.set_axis(pd.MultiIndex.from_arrays([rows_ids, steps]))
+    series = Series(grid, {}, {}, {}, notes, {}, options, None if words.empty else words)
     filled = set()
     for code, rows in merged.groupby(level=0):
         filled.add(code)

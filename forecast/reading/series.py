@@ -26,6 +26,7 @@ class Series:
     notes: list[str]
     columns: dict[str, tuple[Any, str]] | None = None  # in a long table, each one's id and column
     options: ReadOptions | None = None  # that it was read with
+    words: pd.DataFrame | None = None  # the columns of text, in lower case, by id and step
 
     def last_step(self, name: str) -> int:
         return self.first_steps[name] + len(self.values[name]) - 1

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from kanops.forecast.learning.windows import Batch
+from kanops.forecast.pipeline.calendar_effects import MONTH_SLOTS, CalendarEffects
 from kanops.forecast.pipeline.effects import SLOTS_PER_MONTH, Effects
 from kanops.forecast.pipeline.forecaster import Forecaster
 from kanops.forecast.pipeline.panel import Part
@@ -73,6 +74,26 @@ def _describe_parts(found: Forecast, of_network: dict[str, Tensor]) -> dict[str,
     return parts | {name: values[0] for name, values in found.parts.items()}
 
 
+def _describe_calendar(effects: CalendarEffects) -> list[dict[str, Any]]:
+    unit = " (as a share of the usual value)" if effects.is_relative else ""
+    shown = []
+    if effects.holidays:
+        names = list(effects.holidays)
+        shifts, likenesses = zip(*effects.holidays.values(), strict=True)
+        shown.append({"name": f"holiday{unit}", "x": names, "y": _round(shifts)})
+        shown.append({"name": "holiday (1 is like a Sunday)", "x": names, "y": _round(likenesses)})
+    if effects.month_days:
+        days = [f"day {n + 1}" for n in range(MONTH_SLOTS - 3)] + [
+            "last but two",
+            "last but one",
+            "last",
+        ]
+        shown.append(
+            {"name": f"day of the month{unit}", "x": days, "y": _round(effects.month_days)}
+        )
+    return [chart | {"kind": "bar"} for chart in shown]
+
+
 def _describe_effects(effects: Effects) -> list[dict[str, Any]]:
     shown = [
         {"name": name, "x": _round(knots, 6), "y": _round(values), "kind": "scatter"}
@@ -81,6 +102,8 @@ def _describe_effects(effects: Effects) -> list[dict[str, Any]]:
     if effects.holidays:
         names, values = zip(*effects.holidays.items(), strict=True)
         shown.append({"name": "holiday", "x": list(names), "y": _round(values), "kind": "bar"})
+    if effects.calendar:
+        shown += _describe_calendar(effects.calendar)
     if effects.yearly:
         months = _round(1 + np.arange(len(effects.yearly)) / SLOTS_PER_MONTH)
         shown.append({"name": "month", "x": months, "y": _round(effects.yearly), "kind": "scatter"})
