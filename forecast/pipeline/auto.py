@@ -1,5 +1,6 @@
 """`model="auto"`: CycleKAN's look-back, cycles and size, chosen on validation data."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -69,7 +70,9 @@ def choose_settings(
     @cache
     def validation_loss(length: int, periods: tuple[int, ...]) -> float:
         untrained = preset.changed(periods=list(periods), correction="none", epochs=0)
-        history = fit(untrained, panel.task(length), seed, Session()).history
+        # Every setting that matters is given, so no series need be searched for them again.
+        task = replace(panel.task(length), series=panel.training_series[:1])
+        history = fit(untrained, task, seed, Session()).history
         return broadcast(history.validation[0])[0]
 
     lengths = [lookback] if lookback else candidate_lookbacks(panel)

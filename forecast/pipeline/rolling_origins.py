@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanops.forecast.pipeline.smoother_fitting import SMOOTHER_COUNT, fit_smoothers
+from kanops.forecast.pipeline.smoother_fitting import PRIOR_WEIGHTS, fit_smoothers
 from kanops.forecast.pipeline.weights import ErrorHistory
 
-_FOLDS = 12  # The smoothers and the weights are fitted afresh so often. More gained nothing.
+_FOLDS = 8  # The smoothers and the weights are fitted afresh so often. Each time takes some 7 ms.
 
 
 class Replay(NamedTuple):
@@ -20,7 +20,7 @@ class Replay(NamedTuple):
 def _split_weights(weights: np.ndarray, has_network: bool) -> tuple[float, np.ndarray]:
     if not has_network:
         return 0.0, weights
-    rest = weights[1:] if weights[1:].any() else np.ones(len(weights) - 1)
+    rest = weights[1:] if weights[1:].any() else np.array(PRIOR_WEIGHTS)
     return float(weights[0]), rest / rest.sum()
 
 
@@ -40,7 +40,8 @@ def replay_origins(
     first_observed = int(np.flatnonzero(~np.isnan(values))[0])
     origins = (steps - first).clip(first_observed + 1, len(values))
     truth = np.append(values, np.full(horizon, np.nan))
-    history = ErrorHistory(SMOOTHER_COUNT + int(has_network))
+    prior = np.array([1, *PRIOR_WEIGHTS] if has_network else PRIOR_WEIGHTS)
+    history = ErrorHistory(prior / prior.sum())
     combined = np.zeros((len(steps), horizon))
     without_network = np.zeros_like(combined)
     for rows in np.array_split(np.arange(len(steps)), _FOLDS):
@@ -55,7 +56,7 @@ def replay_origins(
         weights = history.fit_weights(int(own[0]))
         combined[rows] = forecasts @ weights
         smoother_weights = _split_weights(weights, has_network)[1]
-        without_network[rows] = forecasts[..., -SMOOTHER_COUNT:] @ smoother_weights
+        without_network[rows] = forecasts[..., -len(smoothers) :] @ smoother_weights
         # A series that starts late among others has no forecast before its first value.
         has_begun = steps[rows] - first > first_observed
         if has_begun.any():

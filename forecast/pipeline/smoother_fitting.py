@@ -19,7 +19,9 @@ from kanops.forecast.pipeline.seasonality import (
 )
 from kanops.forecast.pipeline.smoothing import LEAST_VALUES, Smoother
 
-SMOOTHER_COUNT = 6
+# In the order of `fit_smoothers`. A short series has seldom shown its mean, and seasonal naive and
+# the last value must earn all their weight.
+PRIOR_WEIGHTS = (0.5, 1, 1, 1, 0, 0)
 LONGEST_PERIOD = 2100  # This covers a week of 5-minute steps.
 
 # The rates are fitted to so many recent values, and the season to at most so many cycles.
@@ -29,6 +31,8 @@ _MULTIPLICATIVE_FLOOR = (
     0.05  # A season scales with the level if no value is under this share of it.
 )
 _LEAST_DAMPED_VALUES = 8  # The damped model has five numbers to fit, and its noise.
+_MOST_DAMPED_VALUES = 500  # It follows the recent trend, so older values do not help it.
+_NOT_QUITE_ZERO = 1e-100  # It keeps a fading impulse out of the denormal numbers, which are slow.
 
 # These were chosen on the development set of benchmarks/everyday_series.py, and on M3.
 _LONG_MEMORY = Memory(longest=0.9, inner=0.85)
@@ -47,7 +51,7 @@ _SCORED_STEPS = 5  # The decay is chosen by the errors at so many steps ahead, u
 def _smooth_level(values: np.ndarray, rate: float) -> np.ndarray:
     """Returns simple smoothing's one-step errors, from the start that makes them least."""
     errors = lfilter([1, -1], [1, rate - 1], values - values[0])
-    impulse = np.zeros(len(values))
+    impulse = np.full(len(values), _NOT_QUITE_ZERO)
     impulse[0] = 1
     start_effect = lfilter([1], [1, rate - 1], impulse)
     return errors - start_effect * (start_effect @ errors) / (start_effect @ start_effect)
@@ -67,7 +71,8 @@ def _fit_damped(values: np.ndarray, start: Smoother) -> Smoother:
     """Its errors follow an ARIMA(1, 1, 2) recursion, on which the first states act as impulses."""
     if len(values) < _LEAST_DAMPED_VALUES:
         return _fit_with_slope(values, start, "damped trend", share=0.5)
-    inputs = np.zeros((3, len(values)))
+    values = values[-_MOST_DAMPED_VALUES:]
+    inputs = np.full((3, len(values)), _NOT_QUITE_ZERO)
     inputs[1, 0] = inputs[2, 1] = 1
     candidates = []
     for damping in _DAMPINGS:
@@ -175,7 +180,7 @@ def fit_smoothers(
     last_value = Smoother("the last value", first + int(seen[-1]), last, last, level_rate=1.0)
     recent = _fill_recent_values(values, periods)
     if len(seen) < LEAST_VALUES or np.ptp(recent) == 0:
-        return [last_value] * SMOOTHER_COUNT
+        return [last_value] * len(PRIOR_WEIGHTS)
     unit = float(np.abs(recent).max())  # Squares of huge or tiny values would not be finite.
     steady = _take_off_season(recent / unit, periods, _LONG_MEMORY, last_value)
     changing = _take_off_season(recent / unit, periods, _SHORT_MEMORY, last_value)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 from support.daily_series import fit, noise, promoted, reloaded, weekly
 
 from kanops.forecast import read_series
@@ -50,3 +51,14 @@ def test_few_or_constant_values_have_no_effects():
 
     assert fit_on(np.ones(11)) == fit_on(np.zeros(50)) == Effects()
     assert fit_on(np.ones(50)).curves["price"]
+
+
+def test_a_covariate_beyond_its_past_range_is_named(capsys):
+    frame, _ = promoted(300)
+    forecaster = fit(frame, targets="y")
+    assert "past range" not in capsys.readouterr().err
+    frame.loc[297, "heat"] = 45
+    forecaster.predict(frame)
+    assert "'heat' goes to 45, outside its past range" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="'heat' goes to 45"):
+        fit(frame, targets="y", verbose=False)

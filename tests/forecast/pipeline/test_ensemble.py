@@ -3,93 +3,93 @@
 from dataclasses import asdict
 
 import numpy as np
+import pandas as pd
 import pytest
-import torch
-from support.daily_series import noise
-from support.panels import to_panel, to_series
+from scipy.signal import lfilter
+from support.daily_series import daily, fit, noise
+from support.panels import to_series
 
 from kanops.forecast.pipeline import ensemble
-from kanops.forecast.pipeline.ensemble import Member, Mix
-from kanops.forecast.pipeline.panel import Part
-from kanops.forecast.pipeline.smoothing import DEMAND_RATE, EXACT_REPEAT, RANDOM_WALK, Smoother
-
-
-def member(name, share=0.0):
-    return Member([Smoother(name, 0, 0.0, level=0.0, level_rate=1.0)], share)
+from kanops.forecast.pipeline.ensemble import Member, Mix, Shares
+from kanops.forecast.pipeline.smoothing import Smoother
 
 
 @pytest.mark.parametrize(
-    ("method", "share"), [("Theta", 0.6), (RANDOM_WALK, 0.1), (DEMAND_RATE, 0), (EXACT_REPEAT, 0)]
+    ("rows", "horizon", "share", "has_own_intervals"),
+    [(500, 6, 0.6, False), (499, 6, 0.6, True), (599, 30, 0.6, True), (2, 1, 0, True)],
 )
-def test_the_networks_share_depends_on_the_kind_of_series(method, share):
-    assert Mix(0.6, 0.1, {}).network_share(member(method)) == share
-
-
-@pytest.mark.parametrize(
-    ("rows", "horizon", "method", "share", "has_own_intervals"),
-    [
-        (500, 6, "Theta", 0.6, False),
-        (499, 6, "Theta", 0.6, True),
-        (599, 30, "Theta", 0.6, True),
-        (600, 30, "Theta", 0.6, False),
-        (900, 6, DEMAND_RATE, 0, True),
-        (2, 1, "Theta", 0, True),
-    ],
-)
-def test_short_series_get_intervals_of_their_own(rows, horizon, method, share, has_own_intervals):
+def test_short_series_get_intervals_of_their_own(rows, horizon, share, has_own_intervals):
     series = to_series(y=np.r_[np.full(3, np.nan), noise(rows)], other=noise(rows + 3))
-    whole = Mix(0.6, 0.1, {}).complete_member(member(method), series, "y", horizon)
-    assert (whole.network_share, whole.spread is not None) == (share, has_own_intervals)
-    mix = Mix(0.6, 0.1, {"y": whole})
+    member = ensemble.fit_member(series, "y", [], horizon, Shares(0.6, [0.5, 0, 0.5, 0, 0, 0]))
+    assert (member.network_share, member.spread is not None) == (share, has_own_intervals)
+    assert len(member.smoothers) == 2
+    mix = Mix(0.6, {"y": member})
     assert Mix.from_dict(asdict(mix)) == mix
 
 
 def test_describe():
-    one = {"a": member("Theta", 0.25)}
-    assert Mix(0, 0, one).describe("net") == "25% net + 75% Theta"
-    three = one | {"b": member("drift"), "c": member("drift")}
-    expected = "100% drift for 2 series; 25% net + 75% Theta for 1 series"
-    assert Mix(0, 0, three).describe("net") == expected
-
-
-def test_a_member_sees_nothing_of_the_backtest():
-    series = to_series(y=np.r_[np.full(50, 3.0), np.full(50, 900.0)])
-    first = series.first_steps["y"]
-    (smoother,) = ensemble.fit_member(series, "y", [1], until=first + 50).smoothers
-    assert (smoother.step, smoother.level) == (first + 49, 3.0)
-
-
-def test_the_best_share_cancels_opposite_errors():
-    network = torch.tensor([1.0, 1.0, torch.nan])
-    found = ensemble.find_best_share(network, torch.tensor([-3.0, -3.0, 50.0]))
-    assert found == (0.75, 0.0)
-    assert ensemble.find_best_share(network, 2 * network) == (1.0, 0.5)
-    assert ensemble.find_best_share(network[2:], torch.ones(1)) == (0.0, 1.0)
-
-
-def weigh(rows, network_error, method="Theta"):
-    """The smoothing methods' errors are all 1."""
-    panel = to_panel(to_series(y=noise(rows)), horizon=5)
-    windows = panel.windows(1, Part.BACKTEST)
-    ones = torch.ones(len(windows), 5, 1)
-    members = {"y": member(method)}
-    return ensemble.fit_ensemble_weights(members, panel, windows, network_error * ones, ones)
-
-
-@pytest.mark.parametrize(("network_error", "backtest_share"), [(0.5, 1), (2.0, 0)])
-def test_the_share_lies_between_the_backtests_and_the_prior(network_error, backtest_share):
-    # Of 1,000 rows, 700 train and 200 make 40 forecasts. The prior counts as 8.
-    prior = 0.7 * 700 / (700 + 1500)
-    expected = (40 * backtest_share + 8 * prior) / 48
-    assert weigh(1000, network_error).usual_share == round(expected, 2)
+    theta, drift = (Smoother(name, 0, 0.0, 0.0, 1.0) for name in ("Theta", "drift"))
+    one = {"a": Member([theta, drift], 0.2, None, [0.75, 0.25])}
+    assert Mix(0, one).describe("net") == "60% Theta + 20% net + 20% drift"
+    two = one | {"b": Member([drift])}
+    assert Mix(0, two).describe("net") == "60% drift + 30% Theta + 10% net, on average"
 
 
 @pytest.mark.parametrize(
-    ("rows", "network_error", "share"), [(1000, 0.9, 1), (1000, 0.99, 0), (700, 0.5, 0)]
+    ("calendar", "found", "length", "expected"),
+    [
+        ([24, 168], 5, 600, [24, 168]),
+        ([24, 168], 5, 100, [24]),
+        ([7, 365], 5, 900, [7]),
+        ([17_280], 300, 30_000, [300]),
+        ([], 1, 600, []),
+    ],
 )
-def test_a_random_walk_takes_the_network_only_on_good_evidence(rows, network_error, share):
-    assert weigh(rows, network_error, RANDOM_WALK).walk_share == share
+def test_periods(calendar, found, length, expected):
+    assert ensemble.choose_periods(calendar, found, length) == expected
 
 
-def test_intermittent_demand_has_no_say_in_the_share():
-    assert weigh(1000, 0.5, DEMAND_RATE).usual_share == weigh(1000, 2.0).usual_share
+def error_of(times, values, horizon):
+    table = fit(pd.Series(values, times)[:-horizon], horizon).predict()
+    return np.abs(table["forecast"] - values[-horizon:]).mean()
+
+
+def test_a_yearly_wave_in_a_year_and_a_half_of_weeks():
+    values = 100 + 30 * np.sin(2 * np.pi * np.arange(106) / 52.18) + 3 * noise(106)
+    assert error_of(pd.date_range("2020-01-05", periods=106, freq="W"), values, 26) < 6
+
+
+def test_the_weekend_in_a_few_weeks_of_hours():
+    hours = pd.date_range("2023-04-03", "2023-04-30 23:00", freq="h")
+    peak = np.where(hours.day_of_week < 5, 8, 14)
+    values = 20 + 100 * np.exp(-(((hours.hour.to_numpy() - peak) / 2) ** 2)) + 4 * noise(len(hours))
+    assert error_of(hours, values, 48) < 5
+
+
+def test_an_anomaly_is_not_carried_on():
+    values = 50 + lfilter([1], [1, -0.7], np.r_[noise(600), 3, 3, 3])
+    assert fit(daily(values), 14).predict()["forecast"].iloc[-1] == pytest.approx(50, abs=1)
+
+
+def test_an_exact_cycle_is_repeated():
+    values = np.resize([5.0, 9, 0, 3, 3, 12, 1], 107)
+    assert error_of(pd.date_range("2023", periods=107), values, 7) < 1e-6
+
+
+def test_intermittent_demand_gets_its_rate():
+    random = np.random.default_rng(2)
+    table = fit(daily((random.random(300) < 0.15) * random.integers(1, 10, 300))).predict()
+    np.testing.assert_allclose(table["forecast"], 0.75, atol=0.25)
+    assert (table["forecast-lo-95"] == 0).all() and (table["forecast-hi-95"] > 6).all()
+
+
+def test_random_walks_are_forecast_flat():
+    prices = 100 * np.exp(np.cumsum(0.001 + 0.02 * noise((1500, 5)), 0))
+    table = fit(pd.DataFrame(prices, pd.bdate_range("2015-01-01", periods=1500)), 250).predict()
+    np.testing.assert_allclose(table["forecast"], prices[-1].repeat(250), rtol=0.02)
+
+
+def test_a_smooth_cycle_is_no_random_walk():
+    values = 6 * np.sin(np.arange(1200) * np.pi / 48) + noise(1200).cumsum() * 0.5
+    times = pd.date_range("2023", periods=1200, freq="15min")
+    assert np.ptp(fit(pd.Series(values, times), 96).predict()["forecast"]) > 8

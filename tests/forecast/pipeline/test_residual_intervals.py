@@ -4,7 +4,7 @@ from scipy import stats
 from support.daily_series import noise
 
 from kanops.forecast.pipeline.residual_intervals import Spread, fit_spread, guess_spread
-from kanops.forecast.pipeline.smoothing import DEMAND_RATE, Smoother
+from kanops.forecast.pipeline.smoothing import Smoother
 
 LAST_VALUE = Smoother("the last value", 0, 0.0, level=0.0, level_rate=1.0)
 
@@ -20,24 +20,31 @@ def test_ends_follow_students_t(count, freedom):
 
 
 def test_demand_takes_the_quantiles_that_were_seen():
-    rate = Smoother(DEMAND_RATE, 0, 0.0, level=1.0, level_rate=0.01)
-    spread = fit_spread([rate], np.arange(101.0), 0, horizon=2)
-    np.testing.assert_allclose(spread.ends(np.array([50.0, 95.0]), 80), ([10, 10], [90, 95]))
+    rate = Smoother("Theta", 0, 0.0, level=1.0, level_rate=0.01)
+    demands = np.random.default_rng(0).permutation(np.arange(-50.0, 51).clip(0))
+    spread = fit_spread([rate], [1], demands, 0, horizon=2)
+    np.testing.assert_allclose(spread.ends(np.array([9.0, 45.0]), 80), ([0, 0], [40, 45]))
+
+
+def test_zeros_that_come_by_the_clock_are_no_demand():
+    repeat = Smoother("", 0, 0.0, 0.0, 0.0, season=[0, 0, 9, 9], season_rate=1.0)
+    values = np.resize([0, 0, 9, 9], 100) * (1 + 0.1 * noise(100))
+    assert not fit_spread([repeat], [1], values, 0, horizon=2).demands
 
 
 def test_a_random_walks_errors_grow_as_the_root_of_the_step():
     # Errors before the last 200 values must not count.
     values = np.r_[1000 * noise(100), 2 * noise(200, seed=3).cumsum()]
-    spread = fit_spread([LAST_VALUE], values - values[100:].mean(), 0, horizon=4)
+    spread = fit_spread([LAST_VALUE], [1], values - values[100:].mean(), 0, horizon=4)
     assert spread.scale == pytest.approx(2, rel=0.15) and not spread.relative
     assert spread.power == pytest.approx(0.5, abs=0.1) and spread.count == 200
 
 
 def test_a_series_far_from_zero_has_relative_errors():
-    spread = fit_spread([LAST_VALUE], 500 * np.exp(0.01 * noise(200).cumsum()), 0, horizon=1)
+    spread = fit_spread([LAST_VALUE], [1], 500 * np.exp(0.01 * noise(200).cumsum()), 0, horizon=1)
     assert spread.relative and spread.scale == pytest.approx(0.01, rel=0.15)
 
 
 def test_values_with_no_errors_get_a_guess():
-    assert fit_spread([LAST_VALUE], np.full(9, -50.0), 0, horizon=3) == Spread(10.0)
+    assert fit_spread([LAST_VALUE], [1], np.full(9, -50.0), 0, horizon=3) == Spread(10.0)
     assert guess_spread(0).scale == 0.2

@@ -1,45 +1,37 @@
-from unittest import mock
+"""The recursion that stored models rely on."""
+
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
-from support.daily_series import daily, fit, noise
+from statsmodels.tsa.exponential_smoothing.ets import ETSModel
+from support.daily_series import noise
 
-from kanops.forecast.pipeline import smoothing
-
-
-@pytest.mark.parametrize("period", [1, 4])
-@pytest.mark.parametrize("shift", [0, -100])
-def test_the_stored_recursion_is_statsmodels(period, shift):
-    from statsmodels.tsa.exponential_smoothing.ets import ETSModel
-
-    values = 100 + shift + noise(60).cumsum() + np.resize([8, -3, 1, -6], 60) * (period > 1)
-    with mock.patch.object(
-        ETSModel, "smooth", autospec=True, side_effect=ETSModel.smooth
-    ) as smooth:
-        ours = smoothing.fit_smoothers(values[:50], 3, period)[1]
-    (model, numbers), unit = smooth.call_args.args, np.abs(values[:50]).max() / 100
-    options = {n: getattr(model, n) for n in ("error", "trend", "damped_trend", "seasonal")}
-    theirs = ETSModel(values / unit, **options, seasonal_periods=period).smooth(numbers)
-    np.testing.assert_allclose(
-        ours.forecasts(values, 3, np.array([60]), 3)[0], unit * theirs.forecast(3)
-    )
+from kanops.forecast.pipeline.smoothing import Smoother
 
 
-def test_intermittent_demand_gets_its_rate():
-    random = np.random.default_rng(2)
-    table = fit(daily((random.random(300) < 0.15) * random.integers(1, 10, 300))).predict()
-    np.testing.assert_allclose(table["forecast"], 0.75, atol=0.25)
-    assert (table["forecast-lo-95"] == 0).all() and (table["forecast-hi-95"] > 6).all()
+@pytest.mark.parametrize("kind", ["add", "mul"])
+def test_the_recursion_is_statsmodels(kind):
+    values = 100 + noise(60).cumsum() + np.resize([8, -3, 1, -6], 60)
+    shape = [1.05, 0.97, 1.02, 0.96] if kind == "mul" else [5, -3, 2, -4]
+    model = ETSModel(values, trend="add", damped_trend=True, seasonal=kind, seasonal_periods=4)
+    theirs = model.smooth([0.4, 0.4 * 0.1, 0.6 * 0.2, 0.9, 100, 0.5, *shape])
+    level, trend, _ = theirs.states[39]
+    season = theirs.states[36:40, 2].tolist()
+    ours = Smoother("", 39, values[39], level, 0.4, trend, 0.1, 0.9, season, 0.2, kind == "mul")
+    found = ours.forecasts(values, 0, np.array([60]), 3)[0]
+    np.testing.assert_allclose(found, theirs.forecast(3))
 
 
-def test_random_walks_are_forecast_flat():
-    prices = 100 * np.exp(np.cumsum(0.001 + 0.02 * noise((1500, 5)), 0))
-    table = fit(pd.DataFrame(prices, pd.bdate_range("2015-01-01", periods=1500)), 250).predict()
-    np.testing.assert_allclose(table["forecast"], prices[-1].repeat(250), rtol=0.02)
+def test_an_anomaly_fades_over_the_forecast_and_over_a_gap():
+    smoother = Smoother("", 0, 10.0, 10.0, 0.0, anomaly_rate=1.0, anomaly_decay=0.5)
+    found = smoother.forecasts(np.array([10, 18, np.nan]), 0, np.array([2, 3]), 2)
+    np.testing.assert_allclose(found, [[14, 12], [12, 11]])
+    halved = replace(smoother, anomaly_share=0.5)
+    np.testing.assert_allclose(halved.forecasts(np.array([10, 18]), 0, np.array([2]), 1), 12)
 
 
-def test_a_smooth_cycle_is_no_random_walk():
-    values = 6 * np.sin(np.arange(600) * np.pi / 48) + noise(600).cumsum() * 0.7
-    names = [smoothing.fit_smoothers(values, 0, period)[0].name for period in (1, 96)]
-    assert names == [smoothing.RANDOM_WALK, "Theta"]
+def test_on_other_data_a_slow_mean_starts_at_their_mean():
+    smoother = Smoother("", 0, 10.0, 10.0, 0.002, anomaly_rate=1.0)
+    values = np.r_[90, np.full(99, 50.0)]
+    assert smoother.forecasts(values, 0, np.array([100]), 1) == pytest.approx(50.4, abs=0.1)
