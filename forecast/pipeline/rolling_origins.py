@@ -41,7 +41,7 @@ def replay_origins(
     origins = (steps - first).clip(first_observed + 1, len(values))
     truth = np.append(values, np.full(horizon, np.nan))
     prior = np.array([1, *PRIOR_WEIGHTS] if has_network else PRIOR_WEIGHTS)
-    history = ErrorHistory(prior / prior.sum())
+    history = ErrorHistory(prior / prior.sum(), horizon)
     combined = np.zeros((len(steps), horizon))
     without_network = np.zeros_like(combined)
     for rows in np.array_split(np.arange(len(steps)), _FOLDS):

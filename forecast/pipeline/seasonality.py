@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtrc
 
 LEAST_CYCLES = 1.4  # With fewer, too little of the cycle was seen twice to tell it from a trend.
 _TRUE_LENGTHS = {52: 365.25 / 7}  # A year is a little more than its weeks.
@@ -19,6 +20,7 @@ _HUBER_ROUNDS = 2
 _NOISE_MARGIN = 1.5
 _NEIGHBOURHOOD = 1.5
 _OWN_SHARE = 0.3
+_CHANCE_LEVEL = 0.001  # There is no cycle unless noise is this unlikely to show as much.
 
 
 class Memory(NamedTuple):
@@ -40,17 +42,15 @@ def _remove_trend(values: np.ndarray, period: int) -> np.ndarray:
     return values - trend[reach:-reach]
 
 
-def _robust_shares(cycles: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Returns each value's share in the mean of its phase. `cycles` is (cycles, period)."""
-    shares = weights / weights.sum(0)
+def _find_trust(cycles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Returns Huber's weight, up to 1, for each value of (cycles, period)."""
+    trust = np.ones(cycles.shape)
     if len(cycles) < 3:  # Of two values, neither is the odd one.
-        return shares
+        return trust
     for _ in range(_HUBER_ROUNDS):
-        distances = np.abs(cycles - (shares * cycles).sum(0)) + 1e-12
-        limit = _HUBER_DEVIATIONS * distances[weights > 0].mean()
-        shares = weights * np.minimum(1, limit / distances)
-        shares /= shares.sum(0)
-    return shares
+        distances = np.abs(cycles - np.average(cycles, 0, trust * weights)) + 1e-12
+        trust = np.minimum(1, _HUBER_DEVIATIONS * distances[weights > 0].mean() / distances)
+    return trust
 
 
 def _average_neighbours(power: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
@@ -68,6 +68,8 @@ def _filter_noise(shape: np.ndarray, noise_power: np.ndarray, inner_cycles: int)
     for harmonics in (every[every % inner_cycles == 0], every[every % inner_cycles != 0]):
         noise = _average_neighbours(noise_power[harmonics], harmonics) + 1e-30
         own = np.abs(spectrum[harmonics]) ** 2 / noise
+        if chdtrc(2 * len(own), 2 * own.sum()) > _CHANCE_LEVEL:
+            continue
         ratio = _OWN_SHARE * own + (1 - _OWN_SHARE) * _average_neighbours(own, harmonics)
         gains[harmonics] = 1 - _NOISE_MARGIN / np.maximum(ratio, _NOISE_MARGIN)
     return np.fft.irfft(gains * spectrum, len(shape))
@@ -80,11 +82,12 @@ def _fit_cycle(values: np.ndarray, period: int, memory: float, inner_cycles: int
     rows = len(values) + np.arange(period) - np.round(length * (ages + 1)).astype(int)
     cycles = _remove_trend(values, period)[rows.clip(0)]
     weights = (rows >= 0) * memory**ages
-    shape = (_robust_shares(cycles, weights) * cycles).sum(0)
+    trust = _find_trust(cycles, weights)
+    shape = np.average(cycles, 0, trust * weights)
 
     shares = weights / weights.sum(0)
     variance_share = (shares**2).sum(0).mean()  # So much of one cycle's noise is left in the mean.
-    scatter = (np.abs(np.fft.rfft((cycles - shape) * shares**0.5)) ** 2).sum(0)
+    scatter = (np.abs(np.fft.rfft((cycles - shape) * np.sqrt(trust * shares))) ** 2).sum(0)
     return _filter_noise(shape, scatter * variance_share / (1 - variance_share), inner_cycles)
 
 

@@ -1,7 +1,5 @@
 """The weights of a combined forecast, from its members' past errors."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import expit
@@ -21,6 +19,7 @@ _LEAST_WEIGHT = 0.005  # Less would print as 0%.
 # random walk. As in BIC, the odds grow by a root of the steps for each number that the members fit.
 _STEPS_TO_EVEN_ODDS = 60
 _FITTED_NUMBERS = 6
+_TESTED_STEPS = 8  # The members are compared at so many steps ahead, from one to the horizon.
 
 
 def fit_stacking_weights(errors: np.ndarray, prior: np.ndarray, steps: int) -> np.ndarray:
@@ -51,44 +50,66 @@ def fit_stacking_weights(errors: np.ndarray, prior: np.ndarray, steps: int) -> n
     return weights / weights.sum()
 
 
-def find_random_walk_probability(errors: np.ndarray, steps: int) -> float:
-    """`errors` is as for `fit_stacking_weights`, and its last member is the last value."""
-    totals = np.nansum(np.abs(errors), 0)
-    is_seen = totals.any(1)
-    if not is_seen.any() or not totals[is_seen].all():
+def find_random_walk_probability(errors: np.ndarray, ahead: np.ndarray) -> float:
+    """`errors` is (origins, steps `ahead`, members), and its last member is the last value."""
+    counts = np.isfinite(errors[..., 0]).sum(0)
+    is_seen = counts > 0
+    totals = np.nansum(np.abs(errors), 0)[is_seen]
+    if not is_seen.any() or not totals.all():
         return 0.0
-    gains = np.log(totals[is_seen, -1] / totals[is_seen, :-1].min(1))
+    gains = np.log(totals[:, -1] / totals[:, :-1].min(1))
     # This is a ratio of Laplace likelihoods, at the step ahead that shows the most. Forecasts of
     # many steps overlap, and so count as fewer.
-    evidence = max(0, np.max(gains * steps / (np.flatnonzero(is_seen) + 1)))
-    return float(expit(_FITTED_NUMBERS / 2 * np.log(steps / _STEPS_TO_EVEN_ODDS) - evidence))
+    evidence = max(0, np.max(gains * (counts / ahead)[is_seen]))
+    prior_odds = _FITTED_NUMBERS / 2 * np.log(counts.max() / _STEPS_TO_EVEN_ODDS)
+    return float(expit(prior_odds - evidence))
 
 
-@dataclass
+class _Errors:
+    """The errors of some origins, at some steps ahead."""
+
+    def __init__(self, ahead: np.ndarray) -> None:
+        self.ahead = ahead
+        self.origins: list[np.ndarray] = []
+        self.errors: list[np.ndarray] = []
+
+    def add(self, origins: np.ndarray, errors: np.ndarray) -> None:
+        self.origins.append(origins)
+        self.errors.append(errors[:, self.ahead - 1])
+
+    def before(self, now: int) -> np.ndarray:
+        errors = np.concatenate(self.errors)
+        errors[np.concatenate(self.origins)[:, None] + self.ahead > now] = np.nan
+        return errors
+
+
 class ErrorHistory:
     """The members' errors at past origins. The last member is the last value."""
 
-    prior: np.ndarray  # the weights before any error is seen
-    origins: list[np.ndarray] = field(default_factory=list)
-    errors: list[np.ndarray] = field(default_factory=list)
-    count: int = 0  # of the origins with a known first step, including those that were not kept
+    def __init__(self, prior: np.ndarray, horizon: int) -> None:
+        self.prior = prior
+        self._every_step = _Errors(np.arange(1, horizon + 1))
+        self._every_origin = _Errors(
+            np.unique(np.geomspace(1, horizon, _TESTED_STEPS).round().astype(int))
+        )
 
     def add(self, origins: np.ndarray, errors: np.ndarray) -> None:
         """`errors` is (origins, steps ahead, members). Each origin follows those added before."""
         stride = errors[..., 0].size // _MOST_KEPT_ERRORS + 1
-        self.origins.append(origins[::stride])
-        self.errors.append(errors[::stride].copy())
-        self.count += int(np.isfinite(errors[:, 0, 0]).sum())
+        self._every_step.add(origins[::stride], errors[::stride])
+        self._every_origin.add(origins, errors)
 
     def fit_weights(self, now: int) -> np.ndarray:
         """Uses only the errors of steps before `now`."""
-        if not self.count:
+        if not self._every_step.origins:
             return self.prior
-        origins = np.concatenate(self.origins)
-        errors = np.concatenate(self.errors)
-        errors[origins[:, None] + np.arange(errors.shape[1]) >= now] = np.nan
-        walk = find_random_walk_probability(errors, self.count)
-        stacked = fit_stacking_weights(errors[..., :-1], self.prior[:-1], now - int(origins[0]))
+        walk = find_random_walk_probability(
+            self._every_origin.before(now), self._every_origin.ahead
+        )
+        steps = now - int(self._every_step.origins[0][0])
+        stacked = fit_stacking_weights(
+            self._every_step.before(now)[..., :-1], self.prior[:-1], steps
+        )
         weights = np.append((1 - walk) * stacked, walk)
         weights[weights < _LEAST_WEIGHT] = 0
         return weights / weights.sum()

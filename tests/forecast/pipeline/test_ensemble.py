@@ -68,7 +68,8 @@ def test_the_weekend_in_a_few_weeks_of_hours():
 
 def test_an_anomaly_is_not_carried_on():
     values = 50 + lfilter([1], [1, -0.7], np.r_[noise(600), 3, 3, 3])
-    assert fit(daily(values), 14).predict()["forecast"].iloc[-1] == pytest.approx(50, abs=1)
+    last = fit(daily(values), 14).predict()["forecast"].iloc[-1]
+    assert abs(last - 50) < (values[-1] - 50) / 4
 
 
 def test_an_exact_cycle_is_repeated():

@@ -88,7 +88,7 @@ def test_an_exact_pattern_is_repeated_and_the_mix_is_named(capsys):
     pattern = [3.0, 9, 1, 1, 7, 2, 5]
     days = pd.Series(pattern * 20, pd.date_range("2024-01-01", periods=140))
     table = Forecaster(7, settings=QUICK).fit(days).predict()
-    assert "100% an exact repeat" in capsys.readouterr().err
+    assert "100% seasonal naive" in capsys.readouterr().err
     np.testing.assert_allclose(table["forecast"], pattern, rtol=1e-6)
 
 

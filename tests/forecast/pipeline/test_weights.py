@@ -33,7 +33,9 @@ def test_a_member_with_no_error_takes_everything():
 def test_a_random_walk_is_a_long_series_that_nothing_predicts(steps, ratios, probability):
     errors = np.ones((steps, 2, 2))
     errors[:, :, 0] = ratios
-    assert find_random_walk_probability(errors, steps) == pytest.approx(probability, abs=0.01)
+    assert find_random_walk_probability(errors, np.array([1, 2])) == pytest.approx(
+        probability, abs=0.01
+    )
 
 
 def test_errors_that_are_still_to_come_do_not_count():
@@ -42,7 +44,7 @@ def test_errors_that_are_still_to_come_do_not_count():
     spoiled[np.add.outer(np.arange(100), np.arange(10)) >= 100, 0] = 50
     found = []
     for own in (errors, spoiled):
-        history = ErrorHistory(np.array([0.5, 0.5, 0]))
+        history = ErrorHistory(np.array([0.5, 0.5, 0]), 10)
         history.add(np.arange(100), own)
         found.append(history.fit_weights(100).tolist())
     assert found[0] == found[1]
