@@ -10,6 +10,7 @@ import json
 from pathlib import Path
 
 import competition_studies
+import everyday_study
 import forecast_studies
 import interpret_studies
 import model_studies
@@ -18,7 +19,13 @@ from provenance import commit
 RESULTS = Path(__file__).parent / "results" / "studies.json"
 STUDIES = {
     study.__name__: study
-    for module in (competition_studies, forecast_studies, interpret_studies, model_studies)
+    for module in (
+        competition_studies,
+        everyday_study,
+        forecast_studies,
+        interpret_studies,
+        model_studies,
+    )
     for study in module.STUDIES
 }
 

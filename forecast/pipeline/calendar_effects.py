@@ -49,16 +49,16 @@ def _find_usual_values(values: np.ndarray, calendar: Calendar) -> np.ndarray:
     return medians.shift().ffill().bfill().fillna(0).to_numpy().ravel()[: len(values)]
 
 
-def _holiday_shapes(usual: np.ndarray, calendar: Calendar, is_relative: bool) -> np.ndarray:
+def _holiday_shapes(usual: np.ndarray, calendar: Calendar, unit: float | None) -> np.ndarray:
     """Returns (steps, 2): a holiday may move the day as a whole, and make it like a Sunday."""
     rows = np.arange(len(usual)) - calendar.since_sunday
     sunday = usual[np.where(rows < 0, rows + calendar.week, rows).clip(0, len(usual) - 1)]
-    return np.column_stack([usual if is_relative else np.ones(len(usual)), sunday - usual])
+    return np.column_stack([usual if unit is None else np.full(len(usual), unit), sunday - usual])
 
 
 @dataclass(frozen=True)
 class CalendarEffects:
-    is_relative: bool  # They are shares of the usual value, unless the series has been negative.
+    unit: float | None  # None makes them shares of the usual value. That needs a positive series.
     holidays: dict[str, list[float]]  # each one's two factors, as in `_holiday_shapes`
     month_days: list[float]  # by slot in the month
 
@@ -67,7 +67,7 @@ class CalendarEffects:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Returns the effects on the values, which are NaN in the future, and the usual values."""
         usual = _find_usual_values(values, calendar)
-        shapes = _holiday_shapes(usual, calendar, self.is_relative)
+        shapes = _holiday_shapes(usual, calendar, self.unit)
         parts = {}
         is_ordinary = np.ones(len(values), bool)
         if self.holidays and calendar.holidays is not None:
@@ -102,7 +102,7 @@ def _fit_holidays(
     """Fits what all holidays share, and then how each differs, as far as the data show it."""
     assert calendar.holidays is not None
     usual = _find_usual_values(values, calendar)
-    level = np.full(len(values), np.nanstd(values))
+    level = np.ones(len(values))
     if is_relative:
         level = pd.Series(usual).rolling(calendar.week, min_periods=1).mean().to_numpy()
     # The first week has no weeks before it to say what is usual.
@@ -112,14 +112,13 @@ def _fit_holidays(
     if not is_holiday.any() or is_holiday.all():
         return {}
     y = (values - usual)[seen] / level[seen]
-    x = _holiday_shapes(usual, calendar, is_relative)[seen] / level[seen, None]
-    units = np.array([1.0 if is_relative else level[0], 1.0])
+    x = _holiday_shapes(usual, calendar, None if is_relative else 1.0)[seen] / level[seen, None]
     noise = float(np.mean(y[~is_holiday] ** 2))
-    x, y, names = x[is_holiday] * units, y[is_holiday], names[is_holiday]
+    x, y, names = x[is_holiday], y[is_holiday], names[is_holiday]
     day_noise = noise * max(1, calendar.week / 7)  # The steps of one day err together.
     shared = _shrink_regression(x, y, float(np.mean(y**2)) - noise, day_noise)
     rest = y - x @ shared
-    factors = {ANY_HOLIDAY: (shared * units).tolist()}
+    factors = {ANY_HOLIDAY: shared.tolist()}
     split_names = [text.split(_NAME_SEPARATOR) for text in names]
     for name in sorted({name for own in split_names for name in own}):
         rows = np.array([own == [name] for own in split_names])
@@ -127,7 +126,7 @@ def _fit_holidays(
             rows = np.array([name in own for own in split_names])
         signal = max(np.mean(rest**2), np.mean(rest[rows] ** 2)) - noise
         own = _shrink_regression(x[rows], rest[rows], float(signal), day_noise)
-        factors[name] = ((shared + own) * units).tolist()
+        factors[name] = (shared + own).tolist()
     return factors
 
 
@@ -156,8 +155,13 @@ def fit_calendar_effects(
     values: np.ndarray, rest: np.ndarray, calendar: Calendar, is_relative: bool
 ) -> CalendarEffects | None:
     """`rest` is the values without their level and weekly season, and NaN on holidays."""
+    size = float(np.nanmax(np.abs(values))) or 1.0  # Squares of huge values would overflow.
+    unit = size * float(np.nanstd(values / size)) or 1.0
+    values, rest = values / unit, rest / unit
     holidays = {} if calendar.holidays is None else _fit_holidays(values, calendar, is_relative)
     month_days = []
     if calendar.month_slots is not None:
         month_days = _fit_month_days(values, rest, calendar.month_slots, is_relative)
-    return CalendarEffects(is_relative, holidays, month_days) if holidays or month_days else None
+    if not (holidays or month_days):
+        return None
+    return CalendarEffects(None if is_relative else unit, holidays, month_days)

@@ -181,6 +181,11 @@ def _choose_knots(x: np.ndarray) -> np.ndarray:
     return np.unique(np.quantile(x, np.linspace(0, 1, count)))
 
 
+def _repeats(x: np.ndarray, period: int) -> bool:
+    """A covariate such as "is a weekend" is the season under another name, and has no curve."""
+    return len(x) >= _LEAST_CYCLES * period and np.allclose(x[period:], x[:-period], 1e-6, 0)
+
+
 def _fit_curves(
     values: np.ndarray, covariates: dict[str, np.ndarray], period: int
 ) -> dict[str, list[list[float]]]:
@@ -190,7 +195,11 @@ def _fit_curves(
         return {}
     unit = np.abs(values[seen]).max() or 1
     knots_of = {name: _choose_knots(x[seen]) for name, x in covariates.items()}
-    knots_of = {name: knots for name, knots in knots_of.items() if len(knots) > 1}
+    knots_of = {
+        name: knots
+        for name, knots in knots_of.items()
+        if len(knots) > 1 and not _repeats(covariates[name], period)
+    }
     blocks = [
         ((covariates[name][:, None] - knots[:-1]) / np.diff(knots)).clip(0, 1)
         for name, knots in knots_of.items()

@@ -10,10 +10,15 @@ from torch import Tensor
 
 from kanops.forecast.learning.windows import Windows
 from kanops.forecast.pipeline.panel import Panel, split
-from kanops.forecast.pipeline.residual_intervals import Spread, fit_spread
+from kanops.forecast.pipeline.residual_intervals import Spread, fit_demand_spread, fit_spread
 from kanops.forecast.pipeline.rolling_origins import replay_origins
 from kanops.forecast.pipeline.smoother_fitting import LONGEST_PERIOD, fit_smoothers
-from kanops.forecast.pipeline.smoothing import LEAST_VALUES, Smoother, combine_forecasts
+from kanops.forecast.pipeline.smoothing import (
+    INTERMITTENT_ZEROS,
+    LEAST_VALUES,
+    Smoother,
+    combine_forecasts,
+)
 from kanops.forecast.reading.series import Series
 
 # A series needs so many values, and so many horizons, for its backtest to give its intervals.
@@ -78,6 +83,19 @@ def choose_periods(calendar: list[int], found: int, length: int) -> list[int]:
     return [found] if 1 < found <= LONGEST_PERIOD else []
 
 
+def is_intermittent(values: np.ndarray, periods: list[int]) -> bool:
+    """Whether it is mostly zeros, and not by the clock as sunshine is.
+
+    The network learns a median, which is then zero, and so it has no part in such a series.
+    """
+    is_zero = values[~np.isnan(values)] == 0
+    if not len(is_zero) or is_zero.mean() <= INTERMITTENT_ZEROS or np.nanmin(values) < 0:
+        return False
+    changes_by_chance = 2 * is_zero.mean() * (1 - is_zero.mean())
+    changes = [np.mean(is_zero[n:] != is_zero[:-n]) for n in periods if n < len(is_zero)]
+    return bool(min(changes, default=1) > changes_by_chance / 2)
+
+
 class Shares(NamedTuple):
     network: float
     smoothers: list[float]  # of the rest
@@ -94,10 +112,11 @@ def fit_member(
     weights = [weight for _, weight in used]
     count = int(np.isfinite(values).sum())
     member = Member(smoothers, shares.network if count >= LEAST_VALUES else 0.0, None, weights)
-    spread = fit_spread(smoothers, weights, values, first, horizon)
-    if count >= max(_CALIBRATED_VALUES, _CALIBRATED_HORIZONS * horizon) and not spread.demands:
+    if is_intermittent(values, periods):
+        return replace(member, network_share=0.0, spread=fit_demand_spread(values))
+    if count >= max(_CALIBRATED_VALUES, _CALIBRATED_HORIZONS * horizon):
         return member
-    return replace(member, spread=spread)
+    return replace(member, spread=fit_spread(smoothers, weights, values, first, horizon))
 
 
 def weigh_alone(
@@ -131,10 +150,11 @@ def replay_panel(
     without_network = torch.zeros_like(combined)
     shares = {}
     for place in panel.places(windows):
-        own = None
-        if network is not None:
-            own = network[place.selection].double().numpy() * place.scale + place.mean
         values, first = series.values[place.name], series.first_steps[place.name]
+        earlier = values[: max(0, place.steps[0] - first)]
+        own = None
+        if network is not None and not is_intermittent(earlier, periods[place.name]):
+            own = network[place.selection].double().numpy() * place.scale + place.mean
         replay = replay_origins(values, first, periods[place.name], panel.horizon, place.steps, own)
         for tensor, forecasts in (
             (combined, replay.combined),

@@ -130,7 +130,7 @@ class Prepared:
         values -= sum(effects.curve_parts(known).values())
         by_date, usual = effects.calendar.parts(values, known.calendar)
         growth = np.ones(steps.shape)
-        if forecast is not None and effects.calendar.is_relative:
+        if forecast is not None and effects.calendar.unit is None:
             expected = np.maximum(forecast + parts.get("yearly pattern", 0), 0)
             np.divide(expected, usual[rows], out=growth, where=usual[rows] > 0)
         return parts | {

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kanops.forecast.pipeline.smoothing import (
-    INTERMITTENT_ZEROS,
     LEAST_VALUES,
     Smoother,
     combine_forecasts,
@@ -14,7 +13,6 @@ from kanops.forecast.pipeline.smoothing import (
 _RECENT_VALUES = 200  # Older errors say little about the next ones.
 _UNKNOWN_SCALE = 0.2  # With no errors to go by, they are taken to be this share of the values.
 _LEAST_RELATIVE_VALUE = 0.1  # Errors are relative if no value is under this share of the mean.
-_UNEXPLAINED_SHARE = 0.8  # Zeros that come by the clock, as at night, leave less of the spread.
 _STANDARD_DEVIATIONS_PER_MAE = 1.25  # This is sqrt(pi / 2), as for a normal distribution.
 
 # Errors grow a little faster than a random walk's. That prior counts as so many values.
@@ -60,6 +58,11 @@ def guess_spread(size: float) -> Spread:
     return Spread(_UNKNOWN_SCALE * (abs(size) or 1))
 
 
+def fit_demand_spread(values: np.ndarray) -> Spread:
+    """Intermittent demand takes the quantiles of its recent values."""
+    return Spread(0.0, demands=sorted(values[~np.isnan(values)][-_RECENT_VALUES:].tolist()))
+
+
 def fit_spread(
     smoothers: list[Smoother], weights: list[float], values: np.ndarray, first: int, horizon: int
 ) -> Spread:
@@ -75,9 +78,6 @@ def fit_spread(
     restarted = [replace(smoother, step=first - 1) for smoother in smoothers]
     forecast = combine_forecasts(restarted, weights, values, first, origins, steps)
     actual = np.append(values, np.full(steps, np.nan))[origins[:, None] + np.arange(steps)]
-    is_intermittent = seen.min() == 0 and np.mean(seen == 0) > INTERMITTENT_ZEROS
-    if is_intermittent and np.nanstd(actual - forecast) > _UNEXPLAINED_SHARE * seen.std():
-        return Spread(0.0, demands=sorted(seen.tolist()))
     relative = bool(min(seen.min(), forecast.min()) > _LEAST_RELATIVE_VALUE * seen.mean() > 0)
     errors = np.log(actual / forecast) if relative else actual - forecast
 

@@ -19,6 +19,8 @@ _LEAST_WEIGHT = 0.005  # Less would print as 0%.
 # random walk. As in BIC, the odds grow by a root of the steps for each number that the members fit.
 _STEPS_TO_EVEN_ODDS = 60
 _FITTED_NUMBERS = 6
+# With absolute errors sporadic demand would pass for a walk, and with squares one crash decides.
+_LOSS_POWER = 1.5
 _TESTED_STEPS = 8  # The members are compared at so many steps ahead, from one to the horizon.
 
 
@@ -54,11 +56,12 @@ def find_random_walk_probability(errors: np.ndarray, ahead: np.ndarray) -> float
     """`errors` is (origins, steps `ahead`, members), and its last member is the last value."""
     counts = np.isfinite(errors[..., 0]).sum(0)
     is_seen = counts > 0
-    totals = np.nansum(np.abs(errors), 0)[is_seen]
+    sizes = np.abs(errors)
+    totals = np.nansum((sizes / (np.nanmax(sizes, initial=0) or 1)) ** _LOSS_POWER, 0)[is_seen]
     if not is_seen.any() or not totals.all():
         return 0.0
-    gains = np.log(totals[:, -1] / totals[:, :-1].min(1))
-    # This is a ratio of Laplace likelihoods, at the step ahead that shows the most. Forecasts of
+    gains = np.log(totals[:, -1] / totals[:, :-1].min(1)) / _LOSS_POWER
+    # This is a ratio of likelihoods, at the step ahead that shows the most. Forecasts of
     # many steps overlap, and so count as fewer.
     evidence = max(0, np.max(gains * (counts / ahead)[is_seen]))
     prior_odds = _FITTED_NUMBERS / 2 * np.log(counts.max() / _STEPS_TO_EVEN_ODDS)

@@ -75,12 +75,13 @@ def _describe_parts(found: Forecast, of_network: dict[str, Tensor]) -> dict[str,
 
 
 def _describe_calendar(effects: CalendarEffects) -> list[dict[str, Any]]:
-    unit = " (as a share of the usual value)" if effects.is_relative else ""
+    unit = " (as a share of the usual value)" if effects.unit is None else ""
+    scale = effects.unit or 1
     shown = []
     if effects.holidays:
         names = list(effects.holidays)
         shifts, likenesses = zip(*effects.holidays.values(), strict=True)
-        shown.append({"name": f"holiday{unit}", "x": names, "y": _round(shifts)})
+        shown.append({"name": f"holiday{unit}", "x": names, "y": _round(scale * np.array(shifts))})
         shown.append({"name": "holiday (1 is like a Sunday)", "x": names, "y": _round(likenesses)})
     if effects.month_days:
         days = [f"day {n + 1}" for n in range(MONTH_SLOTS - 3)] + [
@@ -89,7 +90,11 @@ def _describe_calendar(effects: CalendarEffects) -> list[dict[str, Any]]:
             "last",
         ]
         shown.append(
-            {"name": f"day of the month{unit}", "x": days, "y": _round(effects.month_days)}
+            {
+                "name": f"day of the month{unit}",
+                "x": days,
+                "y": _round(scale * np.array(effects.month_days)),
+            }
         )
     return [chart | {"kind": "bar"} for chart in shown]
 

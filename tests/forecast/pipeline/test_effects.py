@@ -62,3 +62,9 @@ def test_a_covariate_beyond_its_past_range_is_named(capsys):
     assert "'heat' goes to 45, outside its past range" in capsys.readouterr().err
     with pytest.warns(UserWarning, match="'heat' goes to 45"):
         fit(frame, targets="y", verbose=False)
+
+
+def test_a_covariate_that_only_names_the_weekday_has_no_curve():
+    days = pd.date_range("2022-01-03", periods=300)
+    covariates = {name: 1.0 * (days.day_name() == name) for name in days.day_name()[:6]}
+    assert not fit_effects(weekly(300), Known(covariates, None, None), 7).curves

@@ -84,6 +84,19 @@ def test_intermittent_demand_gets_its_rate():
     assert (table["forecast-lo-95"] == 0).all() and (table["forecast-hi-95"] > 6).all()
 
 
+def test_intermittent_demand_is_no_random_walk():
+    random = np.random.default_rng(4)
+    demands = (random.random(900) < 0.1) * random.integers(1, 10, 900)
+    demands[-1] = 5
+    np.testing.assert_allclose(fit(daily(demands)).predict()["forecast"], 0.5, atol=0.25)
+
+
+def test_zeros_that_come_by_the_clock_are_not_intermittent():
+    sunshine = np.resize([0, 0, 9, 9], 100) * (1 + 0.1 * noise(100))
+    assert not ensemble.is_intermittent(sunshine, [4])
+    assert ensemble.is_intermittent(np.random.default_rng(0).permutation(sunshine), [4])
+
+
 def test_random_walks_are_forecast_flat():
     prices = 100 * np.exp(np.cumsum(0.001 + 0.02 * noise((1500, 5)), 0))
     table = fit(pd.DataFrame(prices, pd.bdate_range("2015-01-01", periods=1500)), 250).predict()

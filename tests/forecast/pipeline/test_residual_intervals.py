@@ -3,7 +3,12 @@ import pytest
 from scipy import stats
 from support.daily_series import noise
 
-from kanops.forecast.pipeline.residual_intervals import Spread, fit_spread, guess_spread
+from kanops.forecast.pipeline.residual_intervals import (
+    Spread,
+    fit_demand_spread,
+    fit_spread,
+    guess_spread,
+)
 from kanops.forecast.pipeline.smoothing import Smoother
 
 LAST_VALUE = Smoother("the last value", 0, 0.0, level=0.0, level_rate=1.0)
@@ -20,16 +25,8 @@ def test_ends_follow_students_t(count, freedom):
 
 
 def test_demand_takes_the_quantiles_that_were_seen():
-    rate = Smoother("Theta", 0, 0.0, level=1.0, level_rate=0.01)
-    demands = np.random.default_rng(0).permutation(np.arange(-50.0, 51).clip(0))
-    spread = fit_spread([rate], [1], demands, 0, horizon=2)
-    np.testing.assert_allclose(spread.ends(np.array([9.0, 45.0]), 80), ([0, 0], [40, 45]))
-
-
-def test_zeros_that_come_by_the_clock_are_no_demand():
-    repeat = Smoother("", 0, 0.0, 0.0, 0.0, season=[0, 0, 9, 9], season_rate=1.0)
-    values = np.resize([0, 0, 9, 9], 100) * (1 + 0.1 * noise(100))
-    assert not fit_spread([repeat], [1], values, 0, horizon=2).demands
+    spread = fit_demand_spread(np.arange(101.0))
+    np.testing.assert_allclose(spread.ends(np.array([50.0, 95.0]), 80), ([10, 10], [90, 95]))
 
 
 def test_a_random_walks_errors_grow_as_the_root_of_the_step():
