@@ -60,10 +60,10 @@ def _competition(name: str, count: int) -> Table:
         rows.append(
             {
                 "Group": f"{name}, {group}",
-                f"{ALONE} alone": _scores(drawn[:ALONE], alone),
-                "AutoETS on those": _scores(drawn[:ALONE], rival[:ALONE]),
-                f"{TOGETHER} as a panel": _scores(drawn, together),
-                "AutoETS on all": _scores(drawn, rival),
+                f"kanops, {ALONE} series one by one": _scores(drawn[:ALONE], alone),
+                f"AutoETS on the {ALONE}": _scores(drawn[:ALONE], rival[:ALONE]),
+                f"kanops, {TOGETHER} in one table": _scores(drawn, together),
+                f"AutoETS on the {TOGETHER}": _scores(drawn, rival),
             }
         )
     return rows
