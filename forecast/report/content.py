@@ -71,7 +71,12 @@ def _describe_parts(found: Forecast, of_network: dict[str, Tensor]) -> dict[str,
             scaled = values[place.rows.start, :, place.channel].double().numpy()
             parts[name] = share * place.scale * scaled
         parts[next(iter(parts))] += share * place.mean
-    return parts | {name: values[0] for name, values in found.parts.items()}
+    parts |= {name: values[0] for name, values in found.parts.items()}
+    if "smoothing" in parts:  # Its mean is a level too, and would flatten the other parts' lines.
+        level = np.full_like(parts["smoothing"], parts["smoothing"].mean())
+        parts["smoothing"] = parts["smoothing"] - level
+        parts = {"level": parts.pop("level", 0) + level} | parts
+    return parts
 
 
 def _describe_calendar(effects: CalendarEffects) -> list[dict[str, Any]]:

@@ -27,8 +27,9 @@ _MOST_EDGES = 16
 _MOST_PATHS = 4
 
 # In the network view a layer is one unit high, and the figure one unit wide.
-_INSET_BOTTOM = 0.35
-_INSET_HEIGHT = 0.3
+_INSET_BOTTOM = 0.25
+_INSET_HEIGHT = 0.5
+_WIDEST_INSET = 0.2
 _FAINTEST_EDGE = 0.15
 
 
@@ -54,7 +55,7 @@ def _draw_network(figure: "Figure", model: nn.Module, x: Data, names: Names) -> 
         _draw_nodes(axes, level + 1, owners[-1] + 1)
         axes.text(0, level + 0.8, layer.name, fontsize=8, color="gray", parse_math=False)
         if level == 0:
-            for i in drawn_inputs:
+            for i in range(inputs) if inputs <= _MOST_EDGES else drawn_inputs:
                 label = names[i] if names and len(names) == inputs else f"x{i}"
                 axes.text(_node_position(i, inputs), -0.13, label, ha="center", parse_math=False)
 
@@ -80,7 +81,7 @@ def _draw_edges(axes: "Axes", level: int, layer: LayerCurves, owners: list[int])
     heights = [level + h for h in (0, _INSET_BOTTOM, _INSET_BOTTOM + _INSET_HEIGHT, 1)]
     for place, (i, o) in enumerate(edges):
         centre = _node_position(place, len(edges))
-        width = min(0.1, 0.9 / len(edges))
+        width = min(_WIDEST_INSET, 0.9 / len(edges))
         alpha = _FAINTEST_EDGE + (1 - _FAINTEST_EDGE) * float(strength[o, i])
         start, end = _node_position(i, inputs), _node_position(owners[o], owners[-1] + 1)
         axes.plot([start, centre, centre, end], heights, "k", alpha=alpha, linewidth=1)

@@ -177,14 +177,19 @@ def _numeric_part(layer: EdgeLayer, mask: Tensor) -> EdgeLayer | None:
     return layer
 
 
+def check_targets(y: Tensor, outputs: Tensor) -> Tensor:
+    """Returns them in the outputs' shape. As in `fit`, one output may come as (rows,)."""
+    if outputs.shape not in (y.shape, (*y.shape, 1)):
+        raise ValueError(
+            f"y must have the output's shape, {tuple(outputs.shape)}; got {tuple(y.shape)}"
+        )
+    return y.reshape(outputs.shape)
+
+
 def _estimate_noise(outputs: Tensor, y: Tensor | None) -> float:
     """Returns how far a learned curve may be from the truth, as a share of its node's spread."""
     if y is None:
         return _LEAST_NOISE
-    if y.shape != outputs.shape:
-        raise ValueError(
-            f"y must have the output's shape, {tuple(outputs.shape)}; got {tuple(y.shape)}"
-        )
     spread = outputs.std(correction=0)
     if not spread > 0:
         return _LEAST_NOISE
@@ -276,6 +281,7 @@ def symbolize(
     given = tracing.as_arguments(x)
     with inspecting(model):
         before = model(*given)
+    y = None if y is None else check_targets(y, before)
     noise_share = _estimate_noise(before, y)
 
     result = copy.deepcopy(model)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from kanops.nn.inspection import inspecting
-from kanops.symbolic.edge_replacement import SymbolicReport
+from kanops.symbolic.edge_replacement import SymbolicReport, check_targets
 from kanops.symbolic.formula_list import Formulas, make_symbols
 
 # Relative squared errors below these count as none. A module's own outputs are only as good as its
@@ -65,11 +65,7 @@ def formula(
         own = symbolic(x, *(argument.expand(len(x), *argument.shape[1:]) for argument in others))
     if y is None:
         return _simplify_on_data(exact, x, own, wanted, _FLOOR_ON_OWN_OUTPUTS)
-    if y.shape != own.shape:
-        raise ValueError(
-            f"y must have the output's shape, {tuple(own.shape)}; got {tuple(y.shape)}"
-        )
-    return _simplify_on_data(exact, x, y, wanted, _FLOOR_ON_TARGETS)
+    return _simplify_on_data(exact, x, check_targets(y, own), wanted, _FLOOR_ON_TARGETS)
 
 
 def _simplify_on_data(

@@ -14,6 +14,13 @@ _MOST_OPERATIONS = 40  # Factoring a longer expression can take minutes.
 _SPELLING_TOLERANCE = 1e-9  # Another spelling may differ by rounding, and by no more.
 
 
+def _flatten_product(expression: Any) -> list[Any]:
+    """A traced formula is not evaluated, and so may hold a product within a product."""
+    if not expression.is_Mul:
+        return [expression]
+    return [factor for part in expression.args for factor in _flatten_product(part)]
+
+
 def from_sympy(expression: Any, symbols: Sequence[Any]) -> Sum:
     """Raises ValueError for a function that trees do not have."""
 
@@ -30,7 +37,7 @@ def from_sympy(expression: Any, symbols: Sequence[Any]) -> Sum:
         return Factor(symbols.index(base) if base.is_Symbol else from_sympy(base, symbols), power)
 
     def to_term(part: Any) -> Term:
-        parts = sympy.Mul.make_args(part)
+        parts = _flatten_product(part)
         gain = math.prod(float(p) for p in parts if not p.free_symbols)
         return Term(Number(gain), [to_factor(p) for p in parts if p.free_symbols])
 
