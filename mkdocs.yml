@@ -5,18 +5,27 @@ use_directory_urls: false
 nav:
   - index.md
   - install.md
-  - layers.md
-  - migrating.md
-  - performance.md
-  - deploying.md
-  - gpu.md
-  - fitting.md
-  - interpret.md
-  - forecasting.md
-  - files.md
-  - models.md
-  - accuracy.md
+  - Tutorials:
+      - tutorials/layer.md
+      - tutorials/formula.md
+      - tutorials/forecast.md
+  - Guides:
+      - choosing.md
+      - layers.md
+      - migrating.md
+      - fitting.md
+      - interpret.md
+      - deploying.md
+      - gpu.md
+      - forecasting.md
+      - files.md
+      - models.md
+  - Measurements:
+      - performance.md
+      - comparisons.md
+      - accuracy.md
   - reference.md
+  - kernels.md
   - contributing.md
 plugins:
   - search

@@ -10,16 +10,10 @@ from accuracy import (
     ABLATIONS,
     BASELINES,
     DATASETS,
-    FIGURE_3,
     HORIZONS,
-    HOSTS,
     M4,
-    MLP_CELLS,
-    MODULES,
-    PAPER_WIDTHS,
     VOLATILITY,
     Cell,
-    cells,
     stored,
 )
 
@@ -70,7 +64,7 @@ def against_papers() -> Table:
                     if result
                     else ""
                 )
-                row[str(h)] = f"{text} ({theirs})" if text and theirs else text
+                row[f"Horizon {h}"] = f"{text} ({theirs})" if text and theirs else text
             row["Mean MSE against the paper's"] = "no figure"
             if (ours := average(model, dataset, horizons)) and (dataset, 96) in paper:
                 gap = ours[0] / mean(paper[dataset, h][0] for h in horizons) - 1
@@ -100,13 +94,13 @@ def cyclekan() -> Table:
         {"": "Best of the four papers"} | {d: pair(published.BEST[d]) for d in DATASETS},
         {"": "The last value"} | {d: pair(average("last-value", d)) for d in DATASETS},
         {"": "OLinear"} | {d: pair(published.OLINEAR.get(d)) for d in DATASETS},
-        {"": "MAE below the papers'"}
+        {"": "Is our MAE below the papers'?"}
         | {d: "yes" if ours[d][1] < published.BEST[d][1] else "**no**" for d in DATASETS},
-        {"": "MSE at or below both"}
+        {"": "Is our MSE at or below theirs and OLinear's?"}
         | {d: "yes" if ours[d][0] <= lowest[d] else "**no**" for d in DATASETS},
-        row("Ablation: the KAN", horizons=ABLATION_HORIZONS),
-        row("No KAN", horizons=ABLATION_HORIZONS, variant="no KAN"),
-        row("An MLP of the same size", horizons=ABLATION_HORIZONS, variant="MLP"),
+        row("With the KAN", horizons=ABLATION_HORIZONS),
+        row("With no correction", horizons=ABLATION_HORIZONS, variant="no KAN"),
+        row("With an MLP of the same size", horizons=ABLATION_HORIZONS, variant="MLP"),
     ]
 
 
@@ -125,50 +119,8 @@ def seeds_and_ablations() -> Table:
                 row[key.upper()] = (pair([mean(values)]) if runs else NOT_RUN) + (
                     f" ± {pair([stdev(values)])}" if len(runs) > 1 else ""
                 )
-            rows.append(
-                row | {"Seconds": f"{mean(r['seconds'] for r in runs):.0f}" if runs else ""}
-            )
+            rows.append(row)
     return rows
-
-
-def _one(model: str, dataset: str, horizon: int, variant: str = "") -> str:
-    return pair(average(model, dataset, [horizon], variant=variant)) or NOT_RUN
-
-
-def mmk_steps() -> Table:
-    return [{step or "+ warm-up": _one("mmk", "ETTh1", 96, step) for step in FIGURE_3}]
-
-
-def itfkan_widths() -> Table:
-    return [
-        {"Data": dataset, "Width 4": _one("itfkan", dataset, 96)}
-        | {"The paper's width": f"{_one('itfkan', dataset, 96, variant)} at {width}"}
-        for variant in ["the paper's width"]
-        for dataset, width in PAPER_WIDTHS.items()
-    ]
-
-
-def timekan_mlps() -> Table:
-    return [
-        {"Blocks": label} | {f"{d} {h}": _one("timekan", d, h, variant) for d, h in MLP_CELLS}
-        for label, variant in (("KAN", ""), ("MLP", "MLPs of equal size"))
-    ]
-
-
-def timekan_modules() -> Table:
-    return [{f"{n} modules": _one("timekan", "Exchange", 96, f"{n} modules") for n in MODULES}]
-
-
-def heads() -> Table:
-    variants = {"Its own head": "", "Mixture-of-KAN head": "mixture head"}
-    return [
-        {"Model": host}
-        | {
-            label: pair(average(host, "ETTh1", [96], variant=v)) or NOT_RUN
-            for label, v in variants.items()
-        }
-        for host in HOSTS
-    ]
 
 
 def m4() -> Table:
@@ -203,23 +155,6 @@ def volatility() -> Table:
     ]
 
 
-def cost() -> Table:
-    rows = []
-    for model in NAMES:
-        planned = [cell for cell in dict.fromkeys(cells()) if cell.model == model]
-        runs = [RESULTS[cell] for cell in planned if cell in RESULTS]
-        longest = f"{max((r['seconds'] for r in runs), default=0):.0f}"
-        rows.append(
-            {
-                "Model": NAMES[model],
-                "Cells": f"{len(runs)} of {len(planned)}",
-                "Longest, seconds": longest,
-                "Hit the cap": sum(r["capped"] for r in runs),
-            }
-        )
-    return rows
-
-
 TABLES = {
     f.__name__: f
     for f in (
@@ -227,13 +162,7 @@ TABLES = {
         means,
         cyclekan,
         seeds_and_ablations,
-        mmk_steps,
-        itfkan_widths,
-        timekan_mlps,
-        timekan_modules,
-        heads,
         m4,
         volatility,
-        cost,
     )
 }

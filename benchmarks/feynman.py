@@ -26,7 +26,11 @@ from kanops.interpret import discover
 RESULTS = Path(__file__).parent / "results" / "feynman.jsonl"
 SECONDS = 15
 # Absolute noise is this share of y's standard deviation, and relative noise of each value.
-NOISES = {"none": "No noise", "absolute": "1% of the spread", "relative": "2% of each value"}
+NOISES = {
+    "none": "No noise",
+    "absolute": "Noise of 1% of the spread",
+    "relative": "Noise of 2% of each value",
+}
 ABSOLUTE_NOISE = 0.01
 RELATIVE_NOISE = 0.02
 

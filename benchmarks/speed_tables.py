@@ -40,6 +40,11 @@ def _best_peer(found: dict[str, Any]) -> dict[str, Any] | None:
     )
 
 
+def _original(found: dict[str, Any]) -> dict[str, Any]:
+    """The first peer is the one that the layer was published with."""
+    return next(c for c in found["contestants"] if c["role"] == "peer")
+
+
 def _ms(contestant: dict[str, Any]) -> str:
     value = 1e3 * contestant["step"]
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
@@ -64,9 +69,6 @@ def _row(found: dict[str, Any]) -> dict[str, Any]:
         "Speed-up": f"{_over_ours(found, peer):.1f} ×",
         "Our time over `nn.Linear`'s": f"{1 / _over_ours(found, _named(found, 'nn.Linear')):.1f} ×",
         "Over an equal-size MLP's": f"{1 / _over_ours(found, _named(found, 'MLP')):.2f} ×",
-        "FMA peak": f"{found['flops'] / ours['step'] / found['fma_peak']:.0%}"
-        if found["fma_peak"]
-        else "",
     }
 
 
@@ -88,14 +90,13 @@ def headline() -> Table:
     rows = []
     for found in map(case, HEADLINE):
         ours, peer = found["contestants"][0], _best_peer(found)
-        original = next(c for c in found["contestants"] if c["role"] == "peer")
         assert peer
         rows.append(
             {
                 "Case": found["title"],
                 "Speed-up over the best peer": f"{_over_ours(found, peer):.1f} ×",
                 "Memory, MB (the peer's)": f"{_megabytes(ours)} ({_megabytes(peer)})",
-                "Speed-up over the original": f"{_over_ours(found, original):.1f} ×",
+                "Speed-up over the original": f"{_over_ours(found, _original(found)):.1f} ×",
             }
         )
     return rows
@@ -103,7 +104,7 @@ def headline() -> Table:
 
 def _races(words: str, run: dict[str, Any] = RUN) -> Table:
     return [
-        {"Case": found["title"] * (n == 0), "Contestant": c["name"], "ms": _ms(c)}
+        {"Case": found["title"] if n == 0 else "", "Implementation": c["name"], "ms": _ms(c)}
         | {"Time over ours": _ratio(found, c["name"]), "Peak, MB": _megabytes(c)}
         for found in run["cases"]
         if found["title"].startswith(words)
@@ -192,8 +193,7 @@ def sweep() -> Table:
 
 
 def relative() -> Table:
-    """Contestants that are neither the best peer nor an MLP."""
-    wanted = ("kanops,", "Wav-KAN", "neuralforecast")
+    """These are the mixtures, and whole models of another library."""
     return [
         {
             "Case": found["title"],
@@ -204,19 +204,15 @@ def relative() -> Table:
         for found in RUN["cases"]
         for ours, *others in [found["contestants"]]
         for other in others
-        if other["name"].startswith(wanted)
-        and (other["name"] != "kanops, uneven grid" or "448" in found["title"])
-        and (other["name"] != "Wav-KAN, compiled")
-        and (other["name"] != "Wav-KAN" or "mexican" in found["title"])
+        if other["name"].startswith(("kanops, all", "neuralforecast"))
     ]
 
 
 def memory() -> Table:
-    names = {"kanops": "kanops.KANLinear"}
-    return [
-        {"Layer": f"`{names.get(c['name'], c['name'])}`", "Peak, MB": f"{c['peak'] / 2**20:.0f}"}
-        for c in case("Memory")["contestants"]
-    ]
+    peaks = {c["name"]: c["peak"] / 2**20 for c in case("Memory")["contestants"]}
+    linear = peaks.pop("nn.Linear")
+    span = f"{min(peaks.values()):.0f} to {max(peaks.values()):.0f} MB"
+    return [{"`nn.Linear`": f"{linear:.0f} MB", f"Our layers, of {len(peaks)} bases": span}]
 
 
 def models() -> Table:
@@ -235,26 +231,41 @@ def models() -> Table:
 
 
 def hardware() -> Table:
-    peak = f"{case('grid 5, 4096')['fma_peak'] / 1e9:.0f} GFLOP/s"
-    return [{"Hardware": RUN["hardware"], "FMA peak": peak}]
+    wide = case("grid 5, 4096")
+    reached = wide["flops"] / wide["contestants"][0]["step"]
+    return [
+        {
+            "Hardware": RUN["hardware"],
+            "Its peak arithmetic": f"{wide['fma_peak'] / 1e9:.0f} GFLOP/s",
+            "Share of that in a wide spline layer": f"{reached / wide['fma_peak']:.0%}",
+        }
+    ]
 
 
 def draw_chart(path: Path) -> None:
-    cases = _layer_cases()[::-1]
-    figure = Figure(figsize=(8.5, 0.27 * len(cases) + 1), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="time over that of nn.Linear (less is better)")
-    ratios = [
-        [c["step"] / _named(f, "nn.Linear")["step"] for c in (f["contestants"][0], _best_peer(f))]
-        for f in cases
-    ]
+    """Draws the headline layers. Ours are drawn last, on top."""
+    cases = [found for found in map(case, HEADLINE) if _named(found, "nn.Linear")][::-1]
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
+    axes = figure.add_subplot(
+        xscale="log", xlabel="time of a training step, over that of nn.Linear"
+    )
     titles = [found["title"] for found in cases]
-    axes.hlines(titles, *zip(*ratios, strict=True), color="#d1d9e0", zorder=0)
-    for column, (label, colour) in enumerate((("kanops", "#1f6feb"), ("best peer", "#d1780f"))):
-        axes.scatter([pair[column] for pair in ratios], titles, color=colour, label=label)
+    marks = {
+        "kanops": ("#1f6feb", lambda found: found["contestants"][0]),
+        "fastest other layer": ("#d1780f", _best_peer),
+        "original layer": ("#8c959f", _original),
+    }
+    ratios = {
+        label: [pick(found)["step"] / _named(found, "nn.Linear")["step"] for found in cases]
+        for label, (_, pick) in marks.items()
+    }
+    axes.hlines(titles, 1, ratios["original layer"], color="#d1d9e0", zorder=0)
+    for label, (colour, _) in reversed(marks.items()):
+        axes.scatter(ratios[label], titles, s=55, color=colour, label=label)
     axes.axvline(1, color="#59636e", linewidth=1)
     axes.xaxis.set_major_formatter("{x:g} ×")
-    axes.margins(y=0.02)
-    axes.legend(frameon=False)
+    axes.margins(y=0.08)
+    figure.legend(frameon=False, loc="outside upper right", ncols=3, reverse=True)
     figure.savefig(path, dpi=100)
 
 

@@ -9,6 +9,7 @@ import argparse
 import json
 from pathlib import Path
 
+import choosing
 import competition_studies
 import everyday_study
 import forecast_studies
@@ -20,6 +21,7 @@ RESULTS = Path(__file__).parent / "results" / "studies.json"
 STUDIES = {
     study.__name__: study
     for module in (
+        choosing,
         competition_studies,
         everyday_study,
         forecast_studies,

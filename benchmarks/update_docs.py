@@ -26,7 +26,7 @@ def main() -> None:
     tables["feynman"] = feynman.table()
     tables["estimators"] = estimator_tables.table()
     block = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "docs").glob("*.md"):
         page.write_text(
             block.sub(lambda m: f"{m[1]}\n{markdown(tables[m[2]])}\n{m[3]}", page.read_text())
         )

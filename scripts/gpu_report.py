@@ -1,6 +1,6 @@
 """Compiles the GPU kernels without a GPU, and reports what the compilers made.
 
-    python scripts/gpu_report.py            the table of docs/gpu.md, for sm_80
+    python scripts/gpu_report.py            benchmarks/results/gpu_kernels.md, for sm_80
     python scripts/gpu_report.py --check    every basis on sm_80, sm_90 and gfx942
     python scripts/gpu_report.py --sample   one such check for each of those
 
