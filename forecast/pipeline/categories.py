@@ -9,7 +9,9 @@ from kanops.forecast.reading.series import Series
 
 Levels = dict[str, list[str]]  # each column's words, with the commonest first
 
-_MOST_LEVELS = 30  # A column with more holds names or remarks.
+# A column with more words, or with rarer ones, holds names or remarks.
+_MOST_LEVELS = 30
+_LEAST_ROWS_PER_LEVEL = 3
 _BLANK_SHARE = 0.1  # A column that is blank more often lists events, and a blank means "none".
 
 
@@ -25,22 +27,39 @@ def find_levels(series: Series, targets: list[str], horizon: int) -> Levels:
     if series.words is None:
         return {}
     ends: dict[object, int] = {}
+    first_step = series.span()[0]
     for name in series.values:
         label, column = (series.columns or {}).get(name, (None, name))
         if column in targets:
-            ends[label] = max(series.last_observed(name), ends.get(label, -(2**62)))
+            ends[label] = max(series.last_observed(name), ends.get(label, first_step))
     rows_by_id = [(ends[label], rows) for label, rows in _rows_of_each_id(series) if label in ends]
+    if not rows_by_id:
+        return {}
     levels = {}
-    for column in map(str, series.words) if rows_by_id else ():
+    for column in map(str, series.words):
         past = pd.concat([rows.loc[rows.index <= end, column] for end, rows in rows_by_id])
         words = [*past.value_counts().index, *series.words[column].unique()]
         words = list(dict.fromkeys(words))
         if "" in words and (past == "").mean() <= _BLANK_SHARE:
             words.remove("")
         reaches = [rows.index[rows[column].isin(words)].max() - end for end, rows in rows_by_id]
-        if 1 < len(words) <= _MOST_LEVELS and all(reach >= horizon for reach in reaches):
+        most = min(_MOST_LEVELS, len(past) / _LEAST_ROWS_PER_LEVEL)
+        if 1 < len(words) <= most and all(reach >= horizon for reach in reaches):
             levels[column] = words
     return levels
+
+
+def describe_unknown_words(series: Series, levels: Levels) -> list[str]:
+    messages = []
+    for column, words in levels.items():
+        if series.words is None or column not in series.words:
+            continue
+        if unknown := sorted(set(series.words[column]) - {"", *words}):
+            messages.append(
+                f"{column!r} holds {unknown[0]!r}, which the fit did not have; the forecast takes "
+                f"it as {words[0]!r}"
+            )
+    return messages
 
 
 def add_indicators(series: Series, levels: Levels) -> Series:
@@ -66,11 +85,6 @@ def _add_column(
 ) -> None:
     assert series.columns is not None
     cells = cells[(cells != "") | ("" in words)]
-    if unknown := sorted(set(cells) - set(words)):
-        raise ValueError(
-            f"{column!r} holds {unknown[0]!r}, but the model knows only {words}; correct it, or "
-            "fit again"
-        )
     if cells.empty:
         return
     for word in words[1:]:

@@ -17,7 +17,7 @@ from kanops.forecast.learning.fitting import usable_device
 from kanops.forecast.learning.presets import PRESETS
 from kanops.forecast.learning.training import Session
 from kanops.forecast.pipeline import storage
-from kanops.forecast.pipeline.categories import add_indicators, find_levels
+from kanops.forecast.pipeline.categories import add_indicators, describe_unknown_words, find_levels
 from kanops.forecast.pipeline.conformal_intervals import check_levels
 from kanops.forecast.pipeline.fit_pipeline import FitPipeline
 from kanops.forecast.pipeline.prediction import Predictor
@@ -149,7 +149,9 @@ class Forecaster:
             return Predictor(state, state.history)
         timeline = state.history.timeline
         series = data if isinstance(data, Series) else read_like(data, state.history)
-        series = add_indicators(series, (state.preparation or Preparation()).levels or {})
+        levels = (state.preparation or Preparation()).levels or {}
+        self._warn(describe_unknown_words(series, levels))
+        series = add_indicators(series, levels)
         if series.timeline != timeline:
             regridded = read(series.frame(), ReadOptions(missing=()), timeline)
             series = replace(regridded, columns=series.columns)

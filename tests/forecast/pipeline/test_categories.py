@@ -36,13 +36,13 @@ def test_each_id_of_a_long_table_has_its_own_words():
     np.testing.assert_allclose(table["forecast"], [*low, *high], atol=2)
 
 
-def test_newer_data_may_lack_a_word_but_not_add_one():
+def test_newer_data_may_lack_a_word_and_a_new_one_is_named():
     frame, _ = campaigns(["no", "yes"], [0, 50])
-    forecaster = fit(frame, targets="y")
+    forecaster = fit(frame, targets="y", verbose=False)
     quiet = frame.assign(promo="no", y=frame["y"] * 0 + 100 + noise(207))
     np.testing.assert_allclose(forecaster.predict(quiet)["forecast"], 100, atol=2)
     frame.loc[203, "promo"] = "yse"
-    with pytest.raises(ValueError, match="'promo' holds 'yse'"):
+    with pytest.warns(UserWarning, match="'promo' holds 'yse'"):
         forecaster.predict(frame)
     with pytest.raises(ValueError, match="needs the series"):
         forecaster.predict(frame.drop(columns="promo"))
@@ -51,3 +51,8 @@ def test_newer_data_may_lack_a_word_but_not_add_one():
 def test_words_that_end_with_the_target_are_left_out():
     frame, _ = campaigns(["no", "yes"], [0, 50])
     assert not fit(frame[:200], targets="y")._state.preparation.levels
+
+
+def test_a_remark_in_each_row_is_no_category():
+    frame = campaigns(["no"], [0])[0][-28:].assign(promo=[f"remark {n}" for n in range(28)])
+    assert not fit(frame, targets="y")._state.preparation.levels
