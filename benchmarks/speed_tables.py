@@ -95,7 +95,7 @@ def headline() -> Table:
             {
                 "Case": found["title"],
                 "Speed-up over the best peer": f"{_over_ours(found, peer):.1f} ×",
-                "Memory, MB (the peer's)": f"{_megabytes(ours)} ({_megabytes(peer)})",
+                "Our memory in MB (the best peer's)": f"{_megabytes(ours)} ({_megabytes(peer)})",
                 "Speed-up over the original": f"{_over_ours(found, _original(found)):.1f} ×",
             }
         )
