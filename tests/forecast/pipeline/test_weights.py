@@ -38,6 +38,14 @@ def test_a_random_walk_is_a_long_series_that_nothing_predicts(steps, ratios, pro
     )
 
 
+def test_sporadic_demand_is_no_random_walk():
+    # The mean's errors are scaled to the same absolute size as the last value's.
+    demands = np.resize([1.0, 0, 0, 0, 0, 0, 0, 0], 601)
+    errors = np.stack([demands.mean() - demands[1:], -np.diff(demands)], -1)
+    errors[:, 0] *= np.abs(errors[:, 1]).mean() / np.abs(errors[:, 0]).mean()
+    assert find_random_walk_probability(errors[:, None], np.array([1])) < 0.01
+
+
 def test_errors_that_are_still_to_come_do_not_count():
     errors = noise((100, 10, 3))
     spoiled = errors.copy()
