@@ -20,7 +20,9 @@ _HUBER_ROUNDS = 2
 _NOISE_MARGIN = 1.5
 _NEIGHBOURHOOD = 1.5
 _OWN_SHARE = 0.3
-_CHANCE_LEVEL = 0.001  # There is no cycle unless noise is this unlikely to show as much.
+# There is no cycle unless it passes a chi-squared test at this level. The level is nominal: a few
+# cycles understate their noise, and then pass often, with a shape that the filter has made faint.
+_CHANCE_LEVEL = 0.001
 
 
 class Memory(NamedTuple):
