@@ -9,9 +9,10 @@ import pandas as pd
 ANY_HOLIDAY = "any holiday"  # Its effect also serves a holiday that the past did not have.
 _NAME_SEPARATOR = "; "  # The holidays package joins the names of one date so.
 _USUAL_WEEKS = 3  # The median of so many ignores one odd week, and still follows the level.
+_LEAST_RIDGE = 1e-6  # With no noise, a holiday that was seen once would leave the fit singular.
 
 # So many days of a month are counted from its end, and take the last slots.
-_DAYS_FROM_END = 3
+DAYS_FROM_END = 3
 MONTH_SLOTS = 31
 _LEAST_MONTHS = 4
 # One day of 31 must stand out by so many standard errors. If the median day stands out by the
@@ -33,10 +34,10 @@ def find_month_slots(days: np.ndarray, weekdays_only: bool) -> np.ndarray:
     """Numbers each day in its month, from 0. In a series of weekdays, only those count."""
     dates = days.astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
-    counted = "1111100" if weekdays_only else "1111111"
+    counted = "Mon Tue Wed Thu Fri" if weekdays_only else "Mon Tue Wed Thu Fri Sat Sun"
     before = np.busday_count(months.astype("datetime64[D]"), dates, counted)
     left = np.busday_count(dates, (months + 1).astype("datetime64[D]"), counted)
-    return np.where(left <= _DAYS_FROM_END, MONTH_SLOTS - left, before)
+    return np.where(left <= DAYS_FROM_END, MONTH_SLOTS - left, before)
 
 
 def _find_usual_values(values: np.ndarray, calendar: Calendar) -> np.ndarray:
@@ -92,7 +93,7 @@ def _shrink_regression(x: np.ndarray, y: np.ndarray, signal: float, noise: float
     """This is a ridge regression, for effects and errors of these variances."""
     if signal <= 0:
         return np.zeros(x.shape[1])
-    ridge = max(noise / signal, 1e-6) * np.eye(x.shape[1])
+    ridge = max(noise / signal, _LEAST_RIDGE) * np.eye(x.shape[1])
     return np.linalg.solve(x.T @ x + ridge, x.T @ y)
 
 

@@ -17,7 +17,7 @@ from kanops.forecast.pipeline.seasonality import (
     continue_backwards,
     fit_season,
 )
-from kanops.forecast.pipeline.smoothing import LEAST_VALUES, Smoother
+from kanops.forecast.pipeline.smoothing import LEAST_VALUES, Smoother, choose_steps_ahead
 
 # In the order of `fit_smoothers`. A short series has seldom shown its mean, and seasonal naive and
 # the last value must earn all their weight.
@@ -27,9 +27,8 @@ LONGEST_PERIOD = 2100  # This covers a week of 5-minute steps.
 # The rates are fitted to so many recent values, and the season to at most so many cycles.
 _FITTED_VALUES = 1500
 _FITTED_CYCLES = 40
-_MULTIPLICATIVE_FLOOR = (
-    0.05  # A season scales with the level if no value is under this share of it.
-)
+# A season scales with the level if no value is under this share of the mean.
+_MULTIPLICATIVE_FLOOR = 0.05
 _LEAST_DAMPED_VALUES = 8  # The damped model has five numbers to fit, and its noise.
 _MOST_DAMPED_VALUES = 500  # It follows the recent trend, so older values do not help it.
 _NOT_QUITE_ZERO = 1e-100  # It keeps a fading impulse out of the denormal numbers, which are slow.
@@ -99,7 +98,7 @@ def _fit_damped(values: np.ndarray, start: Smoother) -> Smoother:
 def _fit_reverting(values: np.ndarray, start: Smoother, horizon: int) -> Smoother:
     """The level is a slow mean, and the anomaly from it fades."""
     furthest = max(1, min(horizon, len(values) // 3))
-    steps = np.unique(np.geomspace(1, furthest, _SCORED_STEPS).round().astype(int))
+    steps = choose_steps_ahead(furthest, _SCORED_STEPS)
     kept = _ANOMALY_SHARES[:, None, None] * _ANOMALY_DECAYS[:, None] ** steps
     candidates = []
     for mean_rate in _MEAN_RATES:
@@ -109,6 +108,7 @@ def _fit_reverting(values: np.ndarray, start: Smoother, horizon: int) -> Smoothe
         for rate in _ANOMALY_RATES:
             anomalies = lfilter([rate], [1, rate - 1], values - means)
             pairs = [(y, anomalies[: len(y)]) for y in later]
+            # These sums give the squared error for every share and decay at once.
             yy, xy, xx = np.array([[y @ y, x @ y, x @ x] for y, x in pairs]).T
             losses = np.log(np.maximum(yy - 2 * kept * xy + kept**2 * xx, 1e-30)).mean(-1)
             best = np.unravel_index(losses.argmin(), losses.shape)

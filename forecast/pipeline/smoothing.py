@@ -93,9 +93,8 @@ class Smoother:
         ahead = np.arange(horizon)
         trend_steps = np.cumsum(self.damping ** (ahead + 1.0))
         line = np.array(levels)[states] + trend_steps * np.array(trends)[states]
-        line += (
-            self.anomaly_share * self.anomaly_decay ** (ahead + 1.0) * np.array(anomalies)[states]
-        )
+        kept_share = self.anomaly_share * self.anomaly_decay ** (ahead + 1.0)
+        line += kept_share * np.array(anomalies)[states]
         shape = np.array(seasons)[states + ahead % period]
         return line * shape if self.multiplies else line + shape
 
@@ -108,6 +107,11 @@ class Smoother:
             anomaly=unit * self.anomaly,
             season=season,
         )
+
+
+def choose_steps_ahead(furthest: int, count: int) -> np.ndarray:
+    """Returns at most `count` steps from 1 to `furthest`, evenly spaced on a log scale."""
+    return np.unique(np.geomspace(1, furthest, count).round().astype(int))
 
 
 def combine_forecasts(

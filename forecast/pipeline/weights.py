@@ -4,12 +4,15 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import expit
 
+from kanops.forecast.pipeline.smoothing import choose_steps_ahead
+
 # These three were chosen on the development set of benchmarks/everyday_series.py, and on M3.
 # The prior weights count as so many horizons of errors, and as more until so many steps are seen.
 _PRIOR_HORIZONS = 0.5
 _PRIOR_STEPS = 60
 # Each forecast's errors are divided by this power of their size, so that no wild stretch decides.
 _SIZE_POWER = 0.5
+_LEAST_SIZE = 1e-3  # As a share of the largest error, it keeps a perfect forecast from deciding.
 
 _SUM_PENALTY = 1e3  # It holds the weights' sum at 1 in a solver that knows only their signs.
 _MOST_KEPT_ERRORS = 3000  # for each member and fold; more would not change the weights
@@ -37,7 +40,7 @@ def fit_stacking_weights(errors: np.ndarray, prior: np.ndarray, steps: int) -> n
         return prior
     errors = errors / np.nanmax(np.abs(errors))
     sizes = np.sqrt(np.nanmean((errors @ prior) ** 2, axis=1))
-    errors = errors / np.maximum(sizes, 1e-3)[:, None, None] ** _SIZE_POWER
+    errors = errors / np.maximum(sizes, _LEAST_SIZE)[:, None, None] ** _SIZE_POWER
     rows = errors[~np.isnan(errors[..., 0])]
     totals = np.linalg.norm(rows, axis=0)
     if not totals.all():
@@ -92,9 +95,7 @@ class ErrorHistory:
     def __init__(self, prior: np.ndarray, horizon: int) -> None:
         self.prior = prior
         self._every_step = _Errors(np.arange(1, horizon + 1))
-        self._every_origin = _Errors(
-            np.unique(np.geomspace(1, horizon, _TESTED_STEPS).round().astype(int))
-        )
+        self._every_origin = _Errors(choose_steps_ahead(horizon, _TESTED_STEPS))
 
     def add(self, origins: np.ndarray, errors: np.ndarray) -> None:
         """`errors` is (origins, steps ahead, members). Each origin follows those added before."""

@@ -16,6 +16,7 @@ _MONTH_OFFSETS_AND_SLACK = ((0, 0.07), (0.5, 0.1))
 # year, and the factor that makes the decimals whole.
 _WEEKS = 53
 _PERIODS_AND_FACTORS = ((12, 100), (4, 10), (_WEEKS, 100))
+_ROUNDING = 1e-6  # A float holds 1990.12 far more closely than this.
 _LEAST_PACKED_DATES = 5  # Fewer numbers could all be valid dates by chance.
 
 # As spreadsheet dates, the first range is 1927 to 2119, and the second what pandas can hold.
@@ -69,15 +70,15 @@ def _from_numbered_periods(values: pd.Series) -> pd.Series | None:
     for periods, factor in _PERIODS_AND_FACTORS:
         decimals = (values - year) * factor
         number = decimals.round()
-        is_valid = ((decimals - number).abs() < 1e-6) & number.between(1, periods)
+        is_valid = ((decimals - number).abs() < _ROUNDING) & number.between(1, periods)
         if not is_valid[values.notna()].all():
             continue
         if not mostly((periods * year + number).drop_duplicates().sort_values().diff() == 1):
             continue
         if periods != _WEEKS:
             return from_parts(year, (number - 1) * (12 // periods) + 1, 1)
-        weeks = (100 * year + number).map("{:.0f}1".format)
-        return pd.to_datetime(weeks, format="%G%V%u", errors="coerce")
+        mondays = (100 * year + number).map("{:.0f}1".format)  # 1 is Monday in an ISO week.
+        return pd.to_datetime(mondays, format="%G%V%u", errors="coerce")
     return None
 
 

@@ -60,7 +60,7 @@ def read(source: Any, options: ReadOptions, timeline: Timeline | None = None) ->
     def read_with(other: ReadOptions) -> Series:
         return _choose_reading(source, other, timeline).result()
 
-    understood = reading.columns + reading.notes
+    understood = reading.facts + reading.notes
     raise ValueError(explain(reading.error, understood, read_with, options)) from reading.error
 
 
@@ -70,7 +70,7 @@ class _Reading:
 
     may_reshape: bool
     notes: list[str] = field(default_factory=list)
-    columns: list[str] = field(default_factory=list)  # their roles, which only a refusal tells
+    facts: list[str] = field(default_factory=list)  # Only a refusal tells these.
     is_reshaped: bool = False
     date_count: int = 0  # of different dates in the table
     series: Series | None = None
@@ -120,13 +120,13 @@ def _to_series(
     table: pd.DataFrame, options: ReadOptions, timeline: Timeline | None, reading: _Reading
 ) -> Series:
     notes = reading.notes
-    reading.columns.append(
+    reading.facts.append(
         f"{len(table)} rows from line {table.index[0]}, with the columns "
         f"{list(table)[:_MOST_LISTED_COLUMNS]}"
     )
     time, used = find_time(table, options, notes)
     if time is not None:
-        reading.columns.append(f"the time is in {used[0]!r}")
+        reading.facts.append(f"the time is in {used[0]!r}")
         table, time = _drop_undated_rows(table, time, used, notes)
         reading.date_count = time.nunique() if time.dtype.kind == "M" else 0
     rest = table.drop(columns=used)
@@ -164,7 +164,8 @@ def read_numbers(source: Any, options: ReadOptions, notes: list[str]) -> pd.Data
     """Returns the columns of numbers of a table whose rows need no time or order."""
 
     def read_with(other: ReadOptions, notes: list[str]) -> pd.DataFrame:
-        table = _load_table(source, replace(other, layout="plain"), _Reading(False, notes))
+        reading = _Reading(may_reshape=False, notes=notes)
+        table = _load_table(source, replace(other, layout="plain"), reading)
         numbers = numeric_columns(table, other, notes, _has_semicolons(notes))
         return _drop_non_series(table, numbers, notes)
 

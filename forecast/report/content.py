@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from kanops.forecast.learning.windows import Batch
-from kanops.forecast.pipeline.calendar_effects import MONTH_SLOTS, CalendarEffects
+from kanops.forecast.pipeline.calendar_effects import DAYS_FROM_END, MONTH_SLOTS, CalendarEffects
 from kanops.forecast.pipeline.effects import SLOTS_PER_MONTH, Effects
 from kanops.forecast.pipeline.forecaster import Forecaster
 from kanops.forecast.pipeline.panel import Part
@@ -89,7 +89,7 @@ def _describe_calendar(effects: CalendarEffects) -> list[dict[str, Any]]:
         shown.append({"name": f"holiday{unit}", "x": names, "y": _round(scale * np.array(shifts))})
         shown.append({"name": "holiday (1 is like a Sunday)", "x": names, "y": _round(likenesses)})
     if effects.month_days:
-        days = [f"day {n + 1}" for n in range(MONTH_SLOTS - 3)] + [
+        days = [f"day {n + 1}" for n in range(MONTH_SLOTS - DAYS_FROM_END)] + [
             "last but two",
             "last but one",
             "last",
